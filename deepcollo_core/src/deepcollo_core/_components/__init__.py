@@ -1,0 +1,1 @@
+"""The base classes of everything that a plugin can register."""

@@ -1,0 +1,1 @@
+"""Fields, collocation systems and their solution."""

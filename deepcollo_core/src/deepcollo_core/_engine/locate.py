@@ -1,0 +1,82 @@
+"""Finding the patch that holds a point."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from deepcollo_core._engine.patch import Patch
+from deepcollo_core._types import Array
+
+
+def bisect(lower: Array, upper: Array) -> tuple[int, float] | None:
+    """The plane (axis, position) that cuts none of the boxes and parts them most evenly."""
+    count = len(lower)
+    best, plane = count, None
+    for axis in range(lower.shape[1]):
+        order = np.argsort(lower[:, axis], kind="stable")
+        starts = lower[order, axis]
+        clear = np.flatnonzero(np.maximum.accumulate(upper[order, axis])[:-1] <= starts[1:]) + 1
+        if len(clear):
+            cut = clear[np.argmin(np.abs(2 * clear - count))]
+            if abs(2 * cut - count) < best:
+                best, plane = abs(2 * cut - count), (axis, float(starts[cut]))
+    return plane
+
+
+class Locator:
+    """A k-d tree over the patches' boxes."""
+
+    def __init__(self, patches: Sequence[Patch]) -> None:
+        self._lower = np.array([patch.lower for patch in patches])
+        self._upper = np.array([patch.upper for patch in patches])
+        self._region = np.array([patch.region for patch in patches])
+        groups = [np.arange(len(patches))]
+        planes, children = [], []
+        for members in groups:
+            plane = bisect(self._lower[members], self._upper[members]) if len(members) > 1 else None
+            planes.append(plane or (0, 0.0))
+            children.append(len(groups) if plane else -1)
+            if plane:
+                above = self._lower[members, plane[0]] >= plane[1]
+                groups += [members[~above], members[above]]
+        self._axis = np.array([axis for axis, _ in planes])
+        self._position = np.array([position for _, position in planes])
+        self._child = np.array(children)
+        leaves = np.flatnonzero(self._child < 0)
+        self._members = np.zeros((len(groups), max(len(groups[i]) for i in leaves)), dtype=int)
+        for leaf in leaves:
+            self._members[leaf] = np.resize(groups[leaf], self._members.shape[1])
+
+    def find(self, points: Array, regions: Array | None) -> Array:
+        node = np.zeros(len(points), dtype=int)
+        active = np.flatnonzero(self._child[node] >= 0)
+        while len(active):
+            at = node[active]
+            node[active] = self._child[at] + (points[active, self._axis[at]] >= self._position[at])
+            active = active[self._child[node[active]] >= 0]
+        found, cost = self._closest(points, regions, self._members[node])
+        # A point on a face can fall on the side that is outside the domain or its region.
+        strays = np.flatnonzero(cost > 0)
+        everyone = np.arange(len(self._lower))[None, :]
+        step = max(1, (1 << 18) // len(self._lower))
+        for start in range(0, len(strays), step):
+            part = strays[start : start + step]
+            found[part], cost[part] = self._closest(
+                points[part], None if regions is None else regions[part], everyone
+            )
+        return np.where(cost < np.inf, found, -1)
+
+    def _closest(
+        self, points: Array, regions: Array | None, candidates: Array
+    ) -> tuple[Array, Array]:
+        lower, upper, at = self._lower[candidates], self._upper[candidates], points[:, None, :]
+        gap = np.maximum(np.maximum(lower - at, at - upper), 0.0)
+        size = self._upper.max(axis=0) - self._lower.min(axis=0)
+        rounding = 1e-8 * size + 1e-14 * np.maximum(np.abs(lower), np.abs(upper))
+        cost = (gap / rounding).max(axis=2)
+        cost = np.where(cost <= 1.0, cost, np.inf)
+        if regions is not None:
+            cost = cost + 2.0 * (self._region[candidates] != regions[:, None])
+        best = cost.argmin(axis=1)
+        rows = np.arange(len(points))
+        return np.broadcast_to(candidates, cost.shape)[rows, best], cost[rows, best]

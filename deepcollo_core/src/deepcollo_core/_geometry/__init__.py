@@ -1,0 +1,1 @@
+"""Where a problem's equations and conditions are collocated."""

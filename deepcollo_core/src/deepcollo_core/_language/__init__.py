@@ -1,0 +1,1 @@
+"""The expression language, from text to residual forms."""

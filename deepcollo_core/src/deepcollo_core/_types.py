@@ -1,0 +1,17 @@
+"""Type aliases shared by the whole core."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+Order: TypeAlias = tuple[int, ...]
+"""A multi-index: how often each coordinate is differentiated."""
+
+
+class Term(NamedTuple):
+    """One derivative of one unknown."""
+
+    unknown: int
+    order: Order

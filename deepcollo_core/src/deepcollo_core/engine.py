@@ -1,0 +1,62 @@
+"""What strategies and neuron families are built from."""
+
+from typing import TYPE_CHECKING
+
+from deepcollo_core._lazy import lazy_exports
+
+_HOMES = {
+    "Array": "_types",
+    "Collocation": "_geometry.points",
+    "Field": "_engine.field",
+    "Form": "_language.model",
+    "Guide": "_components.family",
+    "Layout": "_geometry.layout",
+    "Model": "_language.model",
+    "Order": "_types",
+    "Parameters": "_components.family",
+    "Patch": "_engine.patch",
+    "Piece": "_geometry.points",
+    "Points": "_geometry.points",
+    "Run": "_engine.run",
+    "Seams": "_geometry.points",
+    "Stop": "_engine.run",
+    "Term": "_types",
+    "Verdict": "_engine.run",
+    "compile_function": "_language.functions",
+    "orders_below": "_engine.patch",
+}
+
+if TYPE_CHECKING:
+    from deepcollo_core._components.family import Guide, Parameters
+    from deepcollo_core._engine.field import Field
+    from deepcollo_core._engine.patch import Patch, orders_below
+    from deepcollo_core._engine.run import Run, Stop, Verdict
+    from deepcollo_core._geometry.layout import Layout
+    from deepcollo_core._geometry.points import Collocation, Piece, Points, Seams
+    from deepcollo_core._language.functions import compile_function
+    from deepcollo_core._language.model import Model, Form
+    from deepcollo_core._types import Array, Order, Term
+else:
+    __getattr__ = lazy_exports(__name__, _HOMES)
+
+__all__ = [
+    "Array",
+    "Collocation",
+    "Field",
+    "Form",
+    "Guide",
+    "Layout",
+    "Model",
+    "Order",
+    "Parameters",
+    "Patch",
+    "Piece",
+    "Points",
+    "Run",
+    "Seams",
+    "Stop",
+    "Term",
+    "Verdict",
+    "compile_function",
+    "orders_below",
+]
