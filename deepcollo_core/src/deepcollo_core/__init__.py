@@ -23,6 +23,7 @@ _HOMES = {
     "Stage": "_report",
     "Strategy": "_components.strategy",
     "ToleranceNotReached": "_errors",
+    "Truth": "_components.named_problem",
     "hookimpl": "_hooks",
     "load": "_storage",
     "read_table": "_tables",
@@ -32,7 +33,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from deepcollo_core._components.domain import Domain, Corner, Crossings
     from deepcollo_core._components.family import Family, Neurons, Request
-    from deepcollo_core._components.named_problem import NamedProblem
+    from deepcollo_core._components.named_problem import NamedProblem, Truth
     from deepcollo_core._components.operator import Operator
     from deepcollo_core._components.sampler import Sampler
     from deepcollo_core._components.strategy import Strategy
@@ -64,6 +65,7 @@ __all__ = [
     "Stage",
     "Strategy",
     "ToleranceNotReached",
+    "Truth",
     "hookimpl",
     "load",
     "read_table",

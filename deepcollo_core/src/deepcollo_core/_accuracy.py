@@ -1,0 +1,90 @@
+"""True errors, for reporting only: nothing here reaches a strategy."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from deepcollo_core._components.named_problem import NamedProblem, Truth
+from deepcollo_core._types import Array
+
+if TYPE_CHECKING:
+    from deepcollo_core._language.model import Model
+    from deepcollo_core._problem import Problem
+    from deepcollo_core._solution import Solution
+
+_INTERIOR_POINTS = 20_000
+_BOUNDARY_POINTS = 2_000
+_CLUSTER_POINTS = 8_000
+# Unrelated to any solver's seed, so that no point here was ever fitted.
+_SEED = 0x7A07
+
+
+def measure_errors(
+    solution: Solution, named: NamedProblem | None = None
+) -> tuple[float, float] | None:
+    """The absolute maximum and L2 errors over all known unknowns, or None without a truth."""
+    truth = exact_truth(solution.problem) if named is None else named.truth()
+    return None if truth is None else errors_against(solution, truth)
+
+
+def errors_against(solution: Solution, truth: Truth) -> tuple[float, float]:
+    """The absolute maximum and L2 errors at the points of `truth`."""
+    errors = np.array(
+        [solution.evaluate(name, truth.points) - values for name, values in truth.values.items()]
+    )
+    return float(np.abs(errors).max()), float(np.sqrt((truth.weights * errors**2).sum()))
+
+
+def exact_truth(problem: Problem) -> Truth | None:
+    """The problem's `exact` on dense points, which also crowd where errors tend to hide."""
+    forms = problem.exact_forms()
+    if not forms:
+        return None
+    model, rng = problem.compile(), np.random.default_rng(_SEED)
+    interior = _in_time(model, model.domain.sample_interior(_INTERIOR_POINTS, rng), rng)
+    boundary = _in_time(model, model.domain.sample_boundary(_BOUNDARY_POINTS, rng)[0], rng)
+    points = np.concatenate([interior, boundary, *_clusters(model, interior, boundary, rng)])
+    # Only the uniform points count towards the L2 norm.
+    duration = 1.0 if model.time is None else model.time[1] - model.time[0]
+    weights = np.zeros(len(points))
+    weights[: len(interior)] = model.domain.measure() * duration / len(interior)
+    values = {name: form.residual(torch.as_tensor(points)).numpy() for name, form in forms.items()}
+    known = np.isfinite(list(values.values())).all(axis=0)
+    if not known.any():
+        return None
+    return Truth(points[known], {name: v[known] for name, v in values.items()}, weights[known])
+
+
+def _in_time(model: Model, points: Array, rng: np.random.Generator) -> Array:
+    if model.time is None:
+        return points
+    return np.column_stack([points, rng.uniform(*model.time, len(points))])
+
+
+def _clusters(
+    model: Model, interior: Array, boundary: Array, rng: np.random.Generator
+) -> list[Array]:
+    """Points at all distances from the boundary, the corners and the data's narrow features."""
+    anchors = [boundary]
+    if corners := model.domain.corners():
+        places = np.array([corner.point for corner in corners])
+        anchors.append(_in_time(model, rng.choice(places, _BOUNDARY_POINTS), rng))
+    starts = np.concatenate(anchors)
+    reach = 10.0 ** rng.uniform(-8, -1, (len(starts), 1))
+    clusters = [starts + reach * (rng.choice(interior, len(starts)) - starts)]
+    if witnesses := model.witnesses():
+        picks = rng.integers(len(witnesses), size=_CLUSTER_POINTS)
+        centers = np.array([witness.point for witness in witnesses])[picks]
+        widths = np.array([witness.width for witness in witnesses])[picks]
+        spread = 10.0 ** rng.uniform(-1, 0.7, (_CLUSTER_POINTS, 1))
+        clusters.append(centers + spread * widths * rng.standard_normal(centers.shape))
+    if model.time is not None:
+        for moment in model.time:
+            clusters.append(interior[:_BOUNDARY_POINTS].copy())
+            clusters[-1][:, -1] = moment
+    space = model.domain.dimension
+    boxed = [c[((c >= model.lower) & (c <= model.upper)).all(axis=1)] for c in clusters]
+    return [c[model.domain.level(c[:, :space]) <= 0] for c in boxed]
