@@ -1,11 +1,14 @@
 """The base class of domains."""
 
 from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from deepcollo_core._components.base import Component
+from deepcollo_core._shapes import sampling, scan, slopes, survey
 from deepcollo_core._types import Array
 
 
@@ -29,7 +32,11 @@ class Crossings(NamedTuple):
 
 
 class Domain(Component):
-    """A bounded region of space. `bounds` and `level` are enough; the rest have defaults."""
+    """A bounded region of space. `bounds` and `level` are enough; the rest have defaults.
+
+    The region is where the level is negative within the bounds. The defaults find its features by
+    scanning, so they work best with a level that is continuous and smooth between corners.
+    """
 
     role: ClassVar[str] = "domain"
     name: str | None = None
@@ -46,17 +53,65 @@ class Domain(Component):
     def dimension(self) -> int:
         return len(self.bounds()[0])
 
+    @cached_property
+    def slack(self) -> float:
+        """The distance within which two points are the same but for rounding."""
+        lower, upper = self._box
+        return float(1e-13 * (upper - lower).max() + 2e-15 * np.abs([lower, upper]).max())
+
     def contains(self, points: Array) -> Array:
         """Whether each point is inside or, allowing for rounding, on the boundary."""
-        raise NotImplementedError
+        points = np.asarray(points, dtype=float)
+        inside = self._beyond_bounds(points) <= self.slack
+        doubt = np.flatnonzero(inside)
+        doubt = doubt[scan.finite_level(self.level, points[doubt]) > 0]
+        inside[doubt] = self.on_boundary(points[doubt])
+        return inside
+
+    def on_boundary(self, points: Array, slack: float | None = None) -> Array:
+        """Whether each point is within about `slack` of the boundary; by default, rounding."""
+        slack = slack or self.slack
+        values = scan.finite_level(self.level, points)
+        play = slopes.variation(self.level, points, values, slack)
+        beyond = self._beyond_bounds(points)
+        return np.asarray(
+            (values <= play) & (beyond <= slack) & ((values >= -play) | (beyond >= -slack))
+        )
 
     def crossings(self, origins: Array, axis: int) -> Crossings:
-        """Where the whole lines through `origins` [n, d] along `axis` meet the boundary."""
-        raise NotImplementedError
+        """Where the whole lines through `origins` [n, d] along `axis` meet the boundary.
+
+        A line that runs along a side is inside there. One that only touches has no crossing.
+        """
+        lower, upper = self._box
+        origins = scan.placed(origins, axis, np.full(len(origins), lower[axis]))
+        within = np.flatnonzero(self._beyond_bounds(origins) <= self.slack)
+        line, position = scan.sign_changes(
+            self.level, origins[within], axis, lower[axis], upper[axis]
+        )
+        kept = np.repeat(position[1::2] - position[::2] > self.slack, 2)
+        line, position = within[line[kept]], position[kept]
+        return Crossings(line, position, self.normals(scan.placed(origins[line], axis, position)))
+
+    def level_gradient(self, points: Array) -> Array:
+        """The gradient [n, d] of the level, from which the default normals come."""
+        lower, upper = self._box
+        return slopes.gradient(self.level, points, upper - lower, self.slack)
 
     def normals(self, points: Array) -> Array:
         """Outward unit normals [n, d] at points of the boundary."""
-        raise NotImplementedError
+        points = np.asarray(points, dtype=float)
+        lower, upper = self._box
+        normals = slopes.unit(self.level_gradient(points))
+        clipped = np.flatnonzero(self._beyond_bounds(points) >= -self.slack)
+        if len(clipped):
+            there = points[clipped]
+            values = scan.finite_level(self.level, there)
+            deep = values < -slopes.variation(self.level, there, values, self.slack)
+            faces = np.vstack([-np.eye(len(lower)), np.eye(len(lower))])
+            face = np.hstack([lower - there, there - upper]).argmax(axis=1)
+            normals[clipped[deep]] = faces[face[deep]]
+        return normals
 
     def corners(self) -> list[Corner]:
         """The corners of a plane domain."""
@@ -64,11 +119,28 @@ class Domain(Component):
 
     def landmarks(self) -> Array:
         """Boundary points [n, d] where lines along an axis start or stop meeting a side."""
-        raise NotImplementedError
+        return self._landmarks
 
     def fills(self, lower: Array, upper: Array) -> bool:
         """True only if the box surely lies in the closed domain."""
-        raise NotImplementedError
+        lower, upper = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
+        if len(lower) > 3:
+            return False
+        inset = np.minimum(4 * self.slack, (upper - lower) / 4)
+        lower, upper = lower + inset, upper - inset
+        axes = list(np.linspace(lower, upper, 5, axis=1))
+        if not self.contains(scan.lattice(axes)).all():
+            return False
+        # A hole that no side of the box meets has a landmark in the box.
+        marks = self.landmarks()
+        if ((marks > lower) & (marks < upper)).all(axis=1).any():
+            return False
+        for axis in range(len(lower)):
+            origins = scan.lattice([a[:1] if k == axis else a for k, a in enumerate(axes)])
+            position = self.crossings(origins, axis).position
+            if ((position > lower[axis]) & (position < upper[axis])).any():
+                return False
+        return True
 
     def part_names(self) -> list[str]:
         """The names that a condition's `on` may use."""
@@ -80,16 +152,57 @@ class Domain(Component):
 
     def sample_interior(self, count: int, rng: np.random.Generator) -> Array:
         """Uniformly distributed points [count, d]."""
-        raise NotImplementedError
+        return sampling.interior(self, count, rng)
 
     def sample_boundary(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Uniformly distributed boundary points [count, d], and their outward normals."""
-        raise NotImplementedError
+        return sampling.boundary(self, count, rng)
 
     def measure(self) -> float:
         """The length, area or volume."""
-        raise NotImplementedError
+        return self._measure
 
     def boundary_measure(self) -> float:
         """The measure of the boundary; in one dimension, the number of end points."""
-        raise NotImplementedError
+        return self._boundary_measure
+
+    # Cached arrays sit beside the fields, where pydantic would compare and copy them.
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            getattr(self, field) == getattr(other, field) for field in type(self).model_fields
+        )
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        copy = super().model_copy(update=update, deep=deep)
+        for cached in copy.__dict__.keys() - type(self).model_fields.keys():
+            del copy.__dict__[cached]
+        return copy
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array]:
+        lower, upper = self.bounds()
+        return np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
+
+    @cached_property
+    def _landmarks(self) -> Array:
+        return survey.landmarks(self)
+
+    @cached_property
+    def _measure(self) -> float:
+        lower, upper = self._box
+        points = np.random.default_rng(0).uniform(lower, upper, (100_000, len(lower)))
+        return float(self.contains(points).mean() * np.prod(upper - lower))
+
+    @cached_property
+    def _boundary_measure(self) -> float:
+        lower, upper = self._box
+        points = np.random.default_rng(0).uniform(lower, upper, (2000, len(lower)))
+        shares = [
+            np.abs(self.crossings(points, k).normal[:, k]).sum() / 2000 / (upper - lower)[k]
+            for k in range(len(lower))
+        ]
+        return float(sum(shares) * np.prod(upper - lower))
+
+    def _beyond_bounds(self, points: Array) -> Array:
+        lower, upper = self._box
+        return np.asarray(np.maximum(lower - points, points - upper).max(axis=1))

@@ -1,0 +1,1 @@
+"""Geometry of a region known only by its bounds and its level function."""

@@ -1,0 +1,9 @@
+"""What DeepCollo solves: domains, operators and a catalogue of named problems."""
+
+from deepcollo_problems._domains.ball import Ball
+from deepcollo_problems._domains.box import Box
+from deepcollo_problems._domains.polygon import Polygon
+
+__version__ = "0.1.0"
+
+__all__ = ["Ball", "Box", "Polygon"]

@@ -1,0 +1,43 @@
+"""Field types and checks that several domains share."""
+
+from numbers import Real
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+MAX_DIMENSION = 64
+
+
+def _listed(value: Any) -> Any:
+    """A bare number is a point in one dimension."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    return [value] if isinstance(value, Real) else value
+
+
+Point: TypeAlias = Annotated[
+    tuple[float, ...], Field(min_length=1, max_length=MAX_DIMENSION), BeforeValidator(_listed)
+]
+
+
+def check_bounds(lower: tuple[float, ...], upper: tuple[float, ...]) -> None:
+    if len(lower) != len(upper):
+        raise ValueError(f"lower has {len(lower)} coordinates but upper has {len(upper)}")
+    for axis, (low, high) in enumerate(zip(lower, upper, strict=True), start=1):
+        if not low < high:
+            raise ValueError(
+                f"lower must be below upper, but coordinate {axis} runs from {low:g} to {high:g}"
+            )
+        check_size(high - low, max(abs(low), abs(high)))
+
+
+def check_size(size: float, reach: float) -> None:
+    """Refuse a shape that floating point cannot resolve at its distance from the origin."""
+    if not 1e-100 < size < 1e100:
+        raise ValueError(f"a size of {size:g} is outside the range 1e-100 to 1e100")
+    if size < 1e-12 * reach:
+        raise ValueError(
+            f"a size of {size:g} is lost in rounding at a distance of {reach:g} from the origin; "
+            "move the origin closer"
+        )
