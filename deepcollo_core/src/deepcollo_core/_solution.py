@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from deepcollo_core._display import STAGE_COLUMNS, printable, stage_cells
 from deepcollo_core._engine.field import Field
 from deepcollo_core._errors import InputError
 from deepcollo_core._files import PathLike
 from deepcollo_core._function import Function
 from deepcollo_core._report import Ending, Report, Stage
-from deepcollo_core._text import STAGE_COLUMNS, printable, stage_cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
