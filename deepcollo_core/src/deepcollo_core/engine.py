@@ -21,13 +21,17 @@ _HOMES = {
     "Seams": "_geometry.points",
     "Stop": "_engine.run",
     "Term": "_types",
+    "Triangle": "_engine.dense",
     "Verdict": "_engine.run",
+    "block_rows": "_engine.dense",
     "compile_function": "_language.functions",
+    "factor_rows": "_engine.dense",
     "orders_below": "_engine.patch",
 }
 
 if TYPE_CHECKING:
     from deepcollo_core._components.family import Guide, Parameters
+    from deepcollo_core._engine.dense import Triangle, block_rows, factor_rows
     from deepcollo_core._engine.field import Field
     from deepcollo_core._engine.patch import Patch, orders_below
     from deepcollo_core._engine.run import Run, Stop, Verdict
@@ -56,7 +60,10 @@ __all__ = [
     "Seams",
     "Stop",
     "Term",
+    "Triangle",
     "Verdict",
+    "block_rows",
     "compile_function",
+    "factor_rows",
     "orders_below",
 ]

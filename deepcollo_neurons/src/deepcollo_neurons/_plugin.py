@@ -1,0 +1,22 @@
+"""Registers this package's components, through the same hooks as any other plugin."""
+
+import deepcollo_core as dc
+import deepcollo_neurons as neurons
+
+
+@dc.hookimpl
+def deepcollo_families() -> list[type[dc.Family]]:
+    return [
+        neurons.Tanh,
+        neurons.Localized,
+    ]
+
+
+@dc.hookimpl
+def deepcollo_samplers() -> list[type[dc.Sampler]]:
+    return [neurons.Uniform, neurons.ResidualSampler]
+
+
+@dc.hookimpl
+def deepcollo_strategies() -> list[type[dc.Strategy]]:
+    return []

@@ -1,0 +1,63 @@
+"""Samplers: uniform, and rejection sampling by the residual (the paper's Algorithm 3)."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from pydantic import Field, PositiveInt
+
+from deepcollo_core import Sampler
+from deepcollo_core.engine import Array
+
+# Enough candidates to see the residual's peak, however few points are asked for.
+_SMALLEST_BATCH = 2048
+
+
+class Uniform(Sampler):
+    """Points spread evenly, whatever the residual."""
+
+    kind: Literal["uniform"] = "uniform"
+
+    def sample(
+        self,
+        count: int,
+        draw: Callable[[int], Array],
+        residual: Callable[[Array], Array],
+        rng: np.random.Generator,
+    ) -> Array:
+        return draw(count)
+
+
+class ResidualSampler(Sampler):
+    """Points whose density is proportional to the residual, mixed with uniform ones."""
+
+    kind: Literal["residual"] = "residual"
+    uniform_share: float = Field(default=0.5, ge=0, le=1)
+    effort: PositiveInt = 32
+    """The most batches of candidates. If they yield too few, the density's peaks are clipped."""
+
+    def sample(
+        self,
+        count: int,
+        draw: Callable[[int], Array],
+        residual: Callable[[Array], Array],
+        rng: np.random.Generator,
+    ) -> Array:
+        wanted = count - round(self.uniform_share * count)
+        if wanted == 0:
+            return draw(count)
+        # A candidate is accepted if its height, residual / uniform number, reaches the largest
+        # residual. Keeping the highest ones lets that ceiling be learnt along the way.
+        points, heights, ceiling = [], [], 0.0
+        for _ in range(self.effort):
+            points.append(draw(max(wanted, _SMALLEST_BATCH)))
+            sizes = np.nan_to_num(np.abs(residual(points[-1])), nan=0.0, posinf=0.0)
+            ceiling = max(ceiling, float(sizes.max()))
+            heights.append(sizes / (1.0 - rng.random(len(sizes))))
+            if sum(np.count_nonzero(batch >= ceiling) for batch in heights) >= wanted:
+                break
+        highest = np.argsort(-np.concatenate(heights), kind="stable")[:wanted]
+        chosen = np.concatenate(points)[highest]
+        if wanted < count:
+            chosen = np.concatenate([chosen, draw(count - wanted)])
+        return rng.permutation(chosen)
