@@ -1,0 +1,115 @@
+"""A model's singular points: found once, and each analysed when a patch first comes near it."""
+
+from functools import partial
+from typing import NamedTuple
+from weakref import WeakKeyDictionary, proxy
+
+import numpy as np
+
+from deepcollo_core import Corner
+from deepcollo_core.engine import Array, Model
+from deepcollo_neurons._singular.cuts import Cut, trace_cut
+from deepcollo_neurons._singular.frozen import freeze
+from deepcollo_neurons._singular.places import FULL_TURN, Sector, find_places, find_sectors
+from deepcollo_neurons._singular.powers import Table, degree, tabulate
+from deepcollo_neurons._singular.series import Series, expand
+
+# A degree in time costs as much of the budget as this much degree in space.
+_TIME_COST = 0.4
+_MOST_ANALYSED = 64
+
+
+class Site(NamedTuple):
+    """One sector at a singular point."""
+
+    region: int
+    cut: Cut
+    series: Series
+    tables: dict[tuple[int, int], Table]
+
+    def table(self, width: int, time_degree: int) -> Table:
+        """The `width` most singular terms."""
+        if (width, time_degree) not in self.tables:
+            neurons = [(s, d) for s in self.series.shapes for d in range(time_degree + 1)]
+            neurons.sort(key=lambda pair: round(degree(pair[0]), 6) + _TIME_COST * pair[1])
+            self.tables[width, time_degree] = tabulate(neurons[:width])
+        return self.tables[width, time_degree]
+
+
+class Atlas:
+    """The places of one model where its solution may be singular, likely strongest first."""
+
+    def __init__(self, model: Model) -> None:
+        self._model: Model = proxy(model)  # The cache must not keep its own key alive.
+        corners = set(model.domain.corners()) if model.domain.dimension == 2 else set()
+        self.places = sorted(
+            find_places(model), key=lambda p: (p in corners and _is_flat(p), -round(p.opening, 9))
+        )
+        self.points = np.array([place.point for place in self.places]).reshape(-1, 2)
+        self._sites: dict[int, list[Site]] = {}
+        self._solved: dict[object, list[complex]] = {}
+
+    def near(self, lower: Array, upper: Array, reach: float) -> Array:
+        """The indices of the places within `reach` diameters of a box."""
+        gaps = np.maximum(np.maximum(lower - self.points, self.points - upper), 0.0)
+        span = upper - lower
+        return np.flatnonzero((gaps * gaps).sum(axis=1) <= reach**2 * (span @ span))
+
+    def sites(self, index: int) -> list[Site]:
+        if index not in self._sites:
+            self._sites[index] = self._analyse(self.places[index])
+        return self._sites[index]
+
+    def _analyse(self, place: Corner) -> list[Site]:
+        model, inside = self._model, place.opening == FULL_TURN
+        sectors = find_sectors(model, place)
+        # An interface may move in time, and a cut must stay out of its region throughout.
+        if not sectors or (inside and model.time is not None):
+            return []
+        if inside:
+            angles = [(sector.start + sector.stop) / 2 + np.pi for sector in sectors]
+        else:
+            angles = [place.start + place.opening / 2 + np.pi] * len(sectors)
+        expansions = expand(freeze(model, place, sectors), angles, self._solved)
+        sites = []
+        for sector, angle, series in zip(sectors, angles, expansions, strict=False):
+            if series.shapes:
+                level = partial(self._sector_level, sector) if inside else model.domain.level
+                cut = trace_cut(model, np.array(place.point), angle, level)
+                sites.append(Site(sector.region, cut, series, {}))
+        return sites
+
+    def _sector_level(self, sector: Sector, points: Array) -> Array:
+        """Negative in the sector's region."""
+        levels = [
+            divider(points) * (1 if sector.region >> bit & 1 else -1)
+            for bit, divider in enumerate(self._model.dividers)
+        ]
+        return np.asarray(np.max(levels, axis=0))
+
+
+_ATLASES: WeakKeyDictionary[Model, Atlas] = WeakKeyDictionary()
+
+
+def atlas_of(model: Model) -> Atlas:
+    if model not in _ATLASES:
+        _ATLASES[model] = Atlas(model)
+    return _ATLASES[model]
+
+
+def singular_points(model: Model) -> list[tuple[Array, float]]:
+    """Each point [2] where the solution may not be smooth, with its leading exponent, lowest first.
+
+    A whole exponent n stands for r^n log r, and zero for a jump.
+    """
+    atlas, found = atlas_of(model), []
+    for index, (point, place) in enumerate(zip(atlas.points, atlas.places, strict=True)):
+        if index >= _MOST_ANALYSED:  # A long tail of corners is judged by angle alone.
+            found.append((point, np.pi / place.opening))
+        elif sites := atlas.sites(index):
+            found.append((point, min(degree(site.series.shapes[0]) for site in sites)))
+    return sorted(found, key=lambda entry: entry[1])
+
+
+def _is_flat(corner: Corner) -> bool:
+    return abs(corner.opening - np.pi) < 0.2

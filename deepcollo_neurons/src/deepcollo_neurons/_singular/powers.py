@@ -1,0 +1,158 @@
+"""Sums of c z^a conj(z)^b, some times log z, and their derivatives in closed form.
+
+Each singular point has its own z: a complex linear function of position that vanishes at the
+point and is negative along the branch cut.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev, polynomial
+from torch import Tensor
+
+from deepcollo_core.engine import Array, Order, Parameters
+
+# Nearer than this, in patch sizes, is the point itself. Every neuron and derivative is zero there:
+# that is the limit wherever one exists.
+_AT_THE_POINT = 1e-30
+
+
+class Power(NamedTuple):
+    """The function factor * z^a * conj(z)^b, times log z if `log`."""
+
+    factor: complex
+    a: complex
+    b: complex = 0
+    log: bool = False
+
+
+Shape = tuple[Power, ...]
+"""A real function: the real part of a sum of powers of one degree."""
+
+
+def degree(shape: Shape) -> float:
+    return (shape[0].a + shape[0].b).real
+
+
+def shape_values(shape: Shape, log_z: Array) -> Array:
+    terms = (
+        p.factor * np.exp(p.a * log_z + p.b * log_z.conj()) * (log_z if p.log else 1) for p in shape
+    )
+    return np.asarray(sum(terms)).real
+
+
+class Table(NamedTuple):
+    """The neurons of one singular point, over the distinct powers that they share."""
+
+    exponents: Array  # [powers, 2], complex
+    logs: Array  # [powers]
+    mix: Array  # [powers, neurons], complex
+    time_degrees: Array  # [neurons]
+
+
+def tabulate(neurons: Sequence[tuple[Shape, int]]) -> Table:
+    """Gather shapes, each with the degree of its polynomial in time."""
+    keys = list(dict.fromkeys(power[1:] for shape, _ in neurons for power in shape))
+    mix = np.zeros((len(keys), len(neurons)), dtype=complex)
+    for column, (shape, _) in enumerate(neurons):
+        for power in shape:
+            mix[keys.index(power[1:]), column] += power.factor
+    return Table(
+        np.array([key[:2] for key in keys], dtype=complex),
+        np.array([key[2] for key in keys], dtype=float),
+        mix,
+        np.array([time_degree for _, time_degree in neurons], dtype=float),
+    )
+
+
+def pack(origins: Array, slopes: Array, tables: Sequence[Table], like: Tensor) -> Parameters:
+    """The parameters of a block: z = (point - origin) . slope for each table."""
+    counts = [len(table.logs) for table in tables]
+    mixes = [torch.as_tensor(table.mix) for table in tables]
+    arrays = {
+        "origins": origins,
+        "slopes": _pairs(slopes),
+        "owners": np.repeat(np.arange(len(tables), dtype=float), counts),
+        "exponents": _pairs(np.concatenate([table.exponents for table in tables])),
+        "logs": np.concatenate([table.logs for table in tables]),
+        "mix": _pairs(torch.block_diag(*mixes).numpy()),  # type: ignore[no-untyped-call]
+        "time_degrees": np.concatenate([table.time_degrees for table in tables]),
+    }
+    return {name: like.new_tensor(array) for name, array in arrays.items()}
+
+
+def derivatives(parameters: Parameters, points: Tensor, orders: Sequence[Order]) -> list[Tensor]:
+    """One [n, neurons] matrix for each multi-index."""
+    owners = parameters["owners"].long()
+    offsets = points[:, None, :2] - parameters["origins"]
+    x, y = (offsets[..., None] * parameters["slopes"]).sum(dim=2).unbind(dim=2)
+    away = torch.hypot(x, y) > _AT_THE_POINT
+    x, y = torch.where(away, x, 1.0), torch.where(away, y, 0.0)
+    log_r, angle = torch.hypot(x, y).log()[:, owners], torch.atan2(y, x)[:, owners]
+    a, b = torch.view_as_complex(parameters["exponents"].contiguous()).unbind(dim=1)
+    # Real exp, cos and sin are vectorised; the complex exp is not.
+    size = (log_r * (a + b).real - angle * (a - b).imag).exp() * away[:, owners]
+    phase = log_r * (a + b).imag + angle * (a - b).real
+    powers = torch.complex(size * phase.cos(), size * phase.sin())
+    log_z, inverse = torch.complex(log_r, angle), 1 / torch.complex(x, y)
+    mix = torch.view_as_complex(parameters["mix"].contiguous())
+
+    # inverses[m][:, point, j] is z^-j conj(z)^(j - m).
+    inverses = [torch.ones_like(inverse)[..., None]]
+    for _ in range(max(order[0] + order[1] for order in orders)):
+        last, step = inverses[-1], inverse[..., None]
+        inverses.append(torch.cat([last[..., :1] * step.conj(), last * step], dim=2))
+
+    in_space = {}
+    for order in dict.fromkeys(order[:2] for order in orders):
+        plain, logged = (inverses[sum(order)].flatten(1) @ t for t in _factors(parameters, order))
+        in_space[order] = (powers * (plain + logged * log_z) @ mix).real
+    if points.shape[1] == 2:
+        return [in_space[order].clone() for order in orders]
+    degrees = parameters["time_degrees"].long()
+    return [in_space[order[:2]] * _in_time(points[:, 2], degrees, order[2]) for order in orders]
+
+
+def _factors(parameters: Parameters, order: Order) -> tuple[Tensor, Tensor]:
+    """What a derivative multiplies each power by, and what multiplies log z, per inverse power."""
+    slopes, exponents = (
+        parameters[name].detach().cpu().numpy() @ [1, 1j] for name in ("slopes", "exponents")
+    )
+    owners = parameters["owners"].cpu().numpy().astype(int)
+    logs = parameters["logs"].cpu().numpy()
+    # Column j of `chain` weighs j derivatives by z and the rest by conj(z).
+    chain = np.zeros((len(slopes), sum(order) + 1), dtype=complex)
+    chain[:, 0] = 1
+    for axis in np.repeat([0, 1], order):
+        slope = slopes[:, axis, None]
+        chain = chain * slope.conj() + np.roll(chain, 1, axis=1) * slope
+    falling = [np.ones_like(exponents)]
+    by_exponent = [np.zeros(len(exponents), dtype=complex)]
+    for count in range(sum(order)):
+        by_exponent.append(by_exponent[-1] * (exponents[:, 0] - count) + falling[-1][:, 0])
+        falling.append(falling[-1] * (exponents - count))
+    in_z, in_conjugate = np.array(falling).transpose(2, 1, 0)
+    common = chain[owners] * in_conjugate[:, ::-1]
+    tables = np.zeros((2, *chain.shape, len(owners)), dtype=complex)
+    each = np.arange(len(owners))
+    tables[0][owners, :, each] = common * np.where(logs[:, None], np.transpose(by_exponent), in_z)
+    tables[1][owners, :, each] = common * in_z * logs[:, None]
+    plain, logged = torch.as_tensor(tables, device=parameters["mix"].device).flatten(1, 2)
+    return plain, logged
+
+
+def _in_time(times: Tensor, degrees: Tensor, order: int) -> Tensor:
+    """A derivative of the Chebyshev polynomials of the given degrees."""
+    count = int(degrees.max()) + 1
+    table = np.zeros((count, count))
+    for index, unit in enumerate(np.eye(count)):
+        coefficients = polynomial.polyder(chebyshev.cheb2poly(unit), order)
+        table[: len(coefficients), index] = coefficients
+    monomials = torch.stack([times**power for power in range(count)], dim=1)
+    return (monomials @ times.new_tensor(table))[:, degrees]
+
+
+def _pairs(values: Array) -> Array:
+    return np.stack([values.real, values.imag], axis=-1)
