@@ -1,6 +1,10 @@
 """The sets of points at which a system is collocated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from deepcollo_core._types import Array
 
@@ -16,6 +20,29 @@ class Piece:
     """Whether the piece is the whole box."""
     tight_lower: Array
     tight_upper: Array
+
+
+class PieceTable(NamedTuple):
+    """The fields of many pieces as arrays, and the points per axis that each is to have."""
+
+    lower: Array
+    upper: Array
+    region: Array
+    full: Array
+    tight_lower: Array
+    tight_upper: Array
+    orders: Array
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece], orders: Array) -> "PieceTable":
+        lower, upper, region, full, tight_lower, tight_upper = (
+            np.array([getattr(piece, name) for piece in pieces]) for name in cls._fields[:-1]
+        )
+        orders = np.broadcast_to(np.asarray(orders, dtype=np.int64), lower.shape)
+        return cls(lower, upper, region, full, tight_lower, tight_upper, orders)
+
+    def take(self, which: Array) -> "PieceTable":
+        return PieceTable(*(column[which] for column in self))
 
 
 @dataclass(frozen=True, eq=False)

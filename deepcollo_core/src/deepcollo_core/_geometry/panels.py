@@ -1,0 +1,214 @@
+"""Splitting boxes along one axis into panels, over which a shape varies smoothly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcollo_core._geometry.ragged import inside_boxes, ranks, starts
+from deepcollo_core._geometry.scene import OPEN, Scene, Segments
+from deepcollo_core._types import Array
+
+Probe = Callable[[Array, Array, int, Array], Segments]
+"""(job [n], origins [n, d], axis, spans [n, 2]) -> the segments that each line's job wants."""
+
+_NEAR_END = 1e-5
+_SURVEY = np.array([_NEAR_END, 0.03, 0.13, 0.29, 0.49, 0.69, 0.86, 0.97, 1 - _NEAR_END])
+_BRIEF_SURVEY = _SURVEY[[0, 4, -1]]
+_MANY_PANELS = 200
+_SECTIONS = np.arange(1, 16) / 16
+
+
+class Boxes(NamedTuple):
+    """Boxes [n, d], flat along the axes that are already fixed, and the job that each serves."""
+
+    job: Array
+    lower: Array
+    upper: Array
+
+    def take(self, which: Array) -> "Boxes":
+        return Boxes(*(column[which] for column in self))
+
+    def fixed(self, axis: int, position: Array) -> "Boxes":
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[:, axis] = upper[:, axis] = position
+        return Boxes(self.job, lower, upper)
+
+    def span(self, axis: int) -> Array:
+        return np.column_stack([self.lower[:, axis], self.upper[:, axis]])
+
+
+class Panels(NamedTuple):
+    box: Array  # [n], sorted
+    ends: Array  # [n, 2]
+    tangent: Array  # [n, 2]: the shape grows like a square root from this end
+
+    def take(self, which: Array) -> "Panels":
+        return Panels(*(column[which] for column in self))
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A set known by what lines see of it, and by the points of space where it turns."""
+
+    scene: Scene
+    probe: Probe
+    marks: Array
+
+    def trace(self, lines: Boxes, axis: int) -> Segments:
+        return self.probe(lines.job, lines.lower, axis, lines.span(axis))
+
+    def panels(self, boxes: Boxes, axes: tuple[int, ...], precision: float = 0.0) -> Panels:
+        """Panels along `axes[0]` of boxes that extend along `axes`, two or three of them."""
+        axis = axes[0]
+        box, position = self._known_breaks(boxes, axes)
+        if len(axes) == 2:
+            return self._plane_panels(boxes, axis, axes[1], box, position, precision)
+        # Sections change where a curve on a side of the box turns, or one through a seed.
+        breaks = [(box, position)]
+        for across, height in (axes[1:], axes[:0:-1]):
+            owner, level = self._cross_sections(boxes, across)
+            sides = boxes.take(owner).fixed(across, level)
+            found = self.panels(sides, (axis, height), precision)
+            breaks.append((np.repeat(owner[found.box], 2), found.ends.ravel()))
+        box, position = (np.concatenate(part) for part in zip(*breaks, strict=True))
+        return self._between(boxes, axis, box, position, 8 * precision)
+
+    def _cross_sections(self, boxes: Boxes, axis: int) -> tuple[Array, Array]:
+        every, nudge = np.arange(len(boxes.job)), 2 * self.scene.rounding[axis]
+        box, seed = inside_boxes(self.scene.seeds, *self._reach(boxes))
+        low, high = boxes.lower[:, axis] + nudge, boxes.upper[:, axis] - nudge
+        through = np.clip(self.scene.seeds[seed, axis], low[box], high[box])
+        return np.concatenate([every, every, box]), np.concatenate([low, high, through])
+
+    def _reach(self, boxes: Boxes) -> tuple[Array, Array]:
+        """The boxes with room for rounding, and without limit in time if nothing moves."""
+        room = 4 * self.scene.rounding
+        room[len(self.scene.axes) :] = np.inf
+        return boxes.lower - room, boxes.upper + room
+
+    def _known_breaks(self, boxes: Boxes, axes: tuple[int, ...]) -> tuple[Array, Array]:
+        """The boxes' ends, the marks in them, and where the shape crosses their edges."""
+        axis, space, rounding = axes[0], self.scene.space, self.scene.rounding
+        every = np.arange(len(boxes.job))
+        box, position = np.repeat(every, 2), boxes.span(axis).ravel()
+        if axis < space:
+            lower, upper = self._reach(boxes)
+            holder, mark = inside_boxes(self.marks, lower[:, :space], upper[:, :space], axis)
+            at = np.clip(self.marks[mark, axis], *boxes.span(axis)[holder].T)
+            box, position = np.concatenate([box, holder]), np.concatenate([position, at])
+        others = list(axes[1:])
+        sides = np.array(list(product((False, True), repeat=len(others))))
+        edge_box = np.repeat(every, len(sides))
+        edges = boxes.take(edge_box)
+        # Just inside, since a line that runs along a wall could be found on either side of it.
+        edges.lower[:, others] = np.where(
+            np.tile(sides, (len(every), 1)),
+            edges.upper[:, others] - 2 * rounding[others],
+            edges.lower[:, others] + 2 * rounding[others],
+        )
+        met = self.trace(edges, axis)
+        row, end = np.nonzero(met.kind != OPEN)
+        slope = np.abs(met.normal[row, end])
+        blur = 8 * (slope @ rounding) / np.maximum(slope[:, axis], 1e-9)
+        exact = np.arange(len(box) + len(row)) < len(box)
+        blur = np.concatenate([np.zeros(len(box)), blur])
+        box = np.concatenate([box, edge_box[met.line[row]]])
+        position = np.concatenate([position, met.ends[row, end]])
+        order = np.lexsort((position, box))
+        box, position, exact, blur = box[order], position[order], exact[order], blur[order]
+        # The nudge displaces a crossing, so one that is that close to an exact break is it.
+        index = np.arange(len(box))
+        before = np.maximum.accumulate(np.where(exact, index, 0))
+        after = np.minimum.accumulate(np.where(exact, index, len(box) - 1)[::-1])[::-1]
+        gap = np.minimum(np.abs(position - position[before]), np.abs(position[after] - position))
+        keep = exact | (gap > blur)
+        return box[keep], position[keep]
+
+    def _between(
+        self, boxes: Boxes, axis: int, box: Array, position: Array, precision: float
+    ) -> Panels:
+        order = np.lexsort((position, box))
+        box, position = box[order], position[order]
+        low, high = boxes.span(axis)[box].T
+        least = np.maximum(4 * self.scene.rounding[axis], precision * (high - low))
+        position = np.where(high - position <= least, high, position)
+        keep = starts(box)
+        keep[1:] |= np.diff(position) > least[1:]
+        box, position = box[keep], position[keep]
+        inner = np.flatnonzero(box[1:] == box[:-1])
+        ends = np.column_stack([position[inner], position[inner + 1]])
+        return Panels(box[inner], ends, np.zeros(ends.shape, dtype=bool))
+
+    def _plane_panels(
+        self, boxes: Boxes, axis: int, height: int, box: Array, position: Array, precision: float
+    ) -> Panels:
+        """Break further wherever neighbouring lines see different things; drop empty panels."""
+        for attempt in range(6):
+            panels = self._between(boxes, axis, box, position, precision)
+            at = self._survey_positions(boxes, panels, axis)
+            lines = boxes.take(np.repeat(panels.box, at.shape[1])).fixed(axis, at.ravel())
+            seen = self.trace(lines, height)
+            pattern = _patterns(seen, at.size).reshape(at.shape)
+            row, column = np.nonzero(pattern[:, 1:] != pattern[:, :-1])
+            if len(row) == 0 or attempt == 5:
+                break
+            brackets = np.column_stack([at[row, column], at[row, column + 1]])
+            owners = boxes.take(panels.box[row])
+            found = self._locate(owners, axis, height, brackets, pattern[row, column], precision)
+            box = np.concatenate([box, panels.box[row]])
+            position = np.concatenate([position, found])
+        # Near a tangent point, a wall is far steeper than in the middle of the panel.
+        facing = np.ones(at.size)
+        in_plane = np.hypot(seen.normal[:, :, height], seen.normal[:, :, axis])
+        tilt = np.abs(seen.normal[:, :, height]) / np.maximum(in_plane, 1e-300)
+        np.minimum.at(facing, seen.line, tilt.min(axis=1, initial=1.0))
+        facing = facing.reshape(at.shape)
+        tangent = facing[:, [0, -1]] < 0.05 * facing.max(axis=1, keepdims=True, initial=0.0)
+        return Panels(panels.box, panels.ends, tangent).take((pattern != 0).any(axis=1))
+
+    def _survey_positions(self, boxes: Boxes, panels: Panels, axis: int) -> Array:
+        crowded = np.bincount(panels.box).max(initial=0) > _MANY_PANELS
+        low, high = panels.ends[:, :1], panels.ends[:, 1:]
+        at = low + (high - low) * (_BRIEF_SURVEY if crowded else _SURVEY)
+        seeds = self.scene.seeds
+        if len(seeds):
+            lower, upper = self._reach(boxes.take(panels.box))
+            # A section that passes beside a seed may still cut its island.
+            flat = (boxes.lower == boxes.upper)[panels.box]
+            lower[flat], upper[flat] = -np.inf, np.inf
+            lower[:, axis], upper[:, axis] = panels.ends.T
+            panel, seed = inside_boxes(seeds, lower, upper, axis)
+            rank = ranks(panel)
+            extra = np.repeat(at[:, 1:2], rank.max(initial=-1) + 1, axis=1)
+            extra[panel, rank] = seeds[seed, axis]
+            at = np.sort(np.hstack([at, np.clip(extra, at[:, :1], at[:, -1:])]))
+        margin = np.minimum(16 * self.scene.rounding[axis], (high - low) / 2)
+        return np.asarray(np.clip(at, low + margin, high - margin))
+
+    def _locate(
+        self, boxes: Boxes, axis: int, height: int, brackets: Array, left: Array, precision: float
+    ) -> Array:
+        """Where in each bracket the lines first stop showing the pattern `left`."""
+        width = boxes.upper[:, axis] - boxes.lower[:, axis]
+        enough = np.maximum(self.scene.rounding[axis], precision * width / 4)
+        while len(live := np.flatnonzero(brackets[:, 1] - brackets[:, 0] > enough)):
+            low, high = brackets[live, :1], brackets[live, 1:]
+            at = low + (high - low) * _SECTIONS
+            lines = boxes.take(np.repeat(live, len(_SECTIONS))).fixed(axis, at.ravel())
+            same = (
+                _patterns(self.trace(lines, height), at.size).reshape(at.shape) == left[live, None]
+            )
+            steps = np.cumprod(same, axis=1).sum(axis=1, keepdims=True)
+            brackets[live] = np.take_along_axis(np.hstack([low, at, high]), steps + [0, 1], axis=1)
+        return np.asarray(brackets.mean(axis=1))
+
+
+def _patterns(segments: Segments, count: int) -> Array:
+    """A hash for each line of its segments' regions and kinds of end; zero if it has none."""
+    code = (segments.kind[:, 0] * 1_000_003 + segments.kind[:, 1]) * 998_244_353 + segments.region
+    pattern = np.zeros(count, dtype=np.int64)
+    np.add.at(pattern, segments.line, (2 * code + 1) * (2 * ranks(segments.line) ** 2 + 1))
+    return pattern

@@ -1,0 +1,139 @@
+"""A model's geometry as seen along lines: where they run inside, and in which region."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcollo_core._geometry.dividers import divider_normals, island_seeds, varies_in_time
+from deepcollo_core._geometry.ragged import starts
+from deepcollo_core._geometry.roots import sign_changes
+from deepcollo_core._language.model import Model
+from deepcollo_core._types import Array
+
+OPEN = -1
+"""A segment ends because its line does. Kinds from 0 up are the indices of dividers."""
+WALL = -2
+"""A segment ends on the boundary. Lower kinds are walls too, told apart by their conditions."""
+
+
+class Segments(NamedTuple):
+    """Stretches of lines that lie in the domain and in one region, by line and then position."""
+
+    line: Array  # [n]
+    ends: Array  # [n, 2]
+    kind: Array  # [n, 2]
+    normal: Array  # [n, 2, d], out of the segment; along the line at an open end
+    region: Array  # [n]
+
+    def take(self, which: Array) -> "Segments":
+        return Segments(*(column[which] for column in self))
+
+    def end_points(self, origins: Array, axis: int) -> Array:
+        """Both ends of each segment, as points [n, 2, d]."""
+        points = np.repeat(origins[self.line, None], 2, axis=1)
+        points[:, :, axis] = self.ends
+        return points
+
+
+class Scene:
+    """The domain and the dividers in the coordinates of space and time."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.lower, self.upper = np.asarray(model.lower, float), np.asarray(model.upper, float)
+        self.dimension = len(self.lower)
+        self.space = self.dimension - (model.time is not None)
+        self.size = self.upper - self.lower
+        # One thickness for all cells, so that neighbours agree on which of them has a wall.
+        far = np.maximum(np.abs(self.lower), np.abs(self.upper))
+        self.rounding: Array = 2e-14 * self.size + 4 * np.spacing(far)
+
+    @cached_property
+    def axes(self) -> tuple[int, ...]:
+        """The axes along which the pieces change shape: time only if a divider moves."""
+        moving = self.space < self.dimension and any(
+            varies_in_time(divider, self.lower, self.upper) for divider in self.model.dividers
+        )
+        return tuple(range(self.dimension if moving else self.space))
+
+    @cached_property
+    def corners(self) -> Array:
+        corners = self.model.domain.corners() if self.space == 2 else []
+        return np.array([corner.point for corner in corners], float).reshape(-1, self.space)
+
+    @cached_property
+    def landmarks(self) -> Array:
+        """Points of space [n, space] where the boundary turns."""
+        marks = np.reshape(self.model.domain.landmarks(), (-1, self.space))
+        return np.unique(np.vstack([marks, self.corners]), axis=0)
+
+    @cached_property
+    def seeds(self) -> Array:
+        """Points [n, d] in whatever regions may be too small for a scan to find."""
+        return island_seeds(self.model, self.lower, self.upper)
+
+    def trace(self, origins: Array, axis: int, spans: Array) -> Segments:
+        """The segments of the lines through `origins` [n, d], between `spans` [n, 2]."""
+        segments = self.inside(origins, axis, spans)
+        if self.model.dividers and len(segments.line):
+            return self._divide(segments, origins, axis)
+        return segments
+
+    def inside(self, origins: Array, axis: int, spans: Array) -> Segments:
+        """As `trace`, but blind to the dividers."""
+        domain, slack = self.model.domain, self.rounding[axis]
+        if axis >= self.space or len(origins) == 0:
+            line = np.flatnonzero(domain.contains(origins[:, : self.space]) if len(origins) else [])
+            ends = np.tile([-np.inf, np.inf], (len(line), 1))
+            normal = np.zeros((len(line), 2, self.dimension))
+        else:
+            met = domain.crossings(np.ascontiguousarray(origins[:, : self.space]), axis)
+            line, ends = met.line[::2], met.position.reshape(-1, 2)
+            normal = np.zeros((len(line), 2, self.dimension))
+            normal[:, :, : self.space] = met.normal.reshape(-1, 2, self.space)
+        span = spans[line]
+        wall = (ends >= span[:, :1] - slack) & (ends <= span[:, 1:] + slack)
+        if axis in self.model.periodic:
+            wall &= np.abs(ends - [self.lower[axis], self.upper[axis]]) > slack
+        ends = np.where(wall & (np.abs(ends - span) > slack), ends, span)
+        raw = ends if axis >= self.space or len(line) == 0 else met.position.reshape(-1, 2)
+        keep = np.minimum(raw[:, 1], span[:, 1]) - np.maximum(raw[:, 0], span[:, 0]) > slack
+        along_line = np.outer([-1.0, 1.0], np.arange(self.dimension) == axis)
+        normal = np.where(wall[:, :, None], normal, along_line)
+        region = np.zeros(len(line), dtype=np.int64)
+        return Segments(line, ends, np.where(wall, WALL, OPEN), normal, region).take(keep)
+
+    def _divide(self, whole: Segments, origins: Array, axis: int) -> Segments:
+        slack, count = self.rounding[axis], len(whole.line)
+        through = origins[whole.line]
+        inner = whole.ends + np.array([slack, -slack])
+        visit = np.unique(self.seeds[:, axis])
+        cuts = [(np.arange(count), whole.ends[:, 0], whole.kind[:, 0], whole.normal[:, 0])]
+        for index, divider in enumerate(self.model.dividers):
+            owner, position = sign_changes(divider, through, axis, inner, visit)
+            points = through[owner]
+            points[:, axis] = position
+            normal = divider_normals(divider, points, self.size)
+            normal[~normal.any(axis=1), axis] = 1.0
+            normal *= np.where(normal[:, axis, None] > 0, -1.0, 1.0)
+            cuts.append((owner, position, np.full(len(owner), index), normal))
+        owner, start, kind, normal = (np.concatenate(part) for part in zip(*cuts, strict=True))
+        order = np.lexsort((start, owner))
+        # Dividers that coincide make one cut.
+        first = starts(owner[order])
+        first[1:] |= np.diff(start[order]) > slack
+        owner, start, kind, normal = (part[order[first]] for part in (owner, start, kind, normal))
+        last = np.roll(starts(owner), -1)
+
+        def paired(at_start: Array, sign: int, at_end: Array) -> Array:
+            following = sign * np.roll(at_start, -1, axis=0)
+            following[last] = at_end[:, 1]
+            return np.stack([at_start, following], axis=1)
+
+        ends = paired(start, 1, whole.ends)
+        probes = through[owner]
+        # Off centre: a level that only touches zero tends to do so in the middle.
+        probes[:, axis] = ends[:, 0] + 0.47 * (ends[:, 1] - ends[:, 0])
+        kinds, normals = paired(kind, 1, whole.kind), paired(normal, -1, whole.normal)
+        return Segments(whole.line[owner], ends, kinds, normals, self.model.regions(probes))
