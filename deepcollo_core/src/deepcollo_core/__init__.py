@@ -7,6 +7,7 @@ from deepcollo_core._lazy import lazy_exports
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Calculus": "_language.calculus",
     "Corner": "_components.domain",
     "Crossings": "_components.domain",
     "Domain": "_components.domain",
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from deepcollo_core._components.strategy import Strategy
     from deepcollo_core._errors import InputError, ToleranceNotReached
     from deepcollo_core._hooks import hookimpl
+    from deepcollo_core._language.calculus import Calculus
     from deepcollo_core._problem import Problem
     from deepcollo_core._report import Stage
     from deepcollo_core._solution import Solution
@@ -49,6 +51,7 @@ else:
     __getattr__ = lazy_exports(__name__, _HOMES)
 
 __all__ = [
+    "Calculus",
     "Corner",
     "Crossings",
     "Domain",

@@ -3,57 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from torch import Tensor
+import numpy as np
 
 from deepcollo_core._components.domain import Domain
+from deepcollo_core._errors import InputError
+from deepcollo_core._language.dividers import Dividers
+from deepcollo_core._language.forms import Form, Linearization
+from deepcollo_core._language.functions import Function
+from deepcollo_core._language.graph import NORMAL, UNKNOWN, Node, intern
+from deepcollo_core._language.interfaces import interface_conditions
+from deepcollo_core._language.syntax import suggest
+from deepcollo_core._language.translate import Scope
 from deepcollo_core._types import Array, Term
 
-
-class Linearization(NamedTuple):
-    residual: Tensor  # [n]
-    slopes: Tensor  # [n, terms]: d residual / d term
-    magnitude: Tensor  # [n]: sum of |additive parts|, so eps * magnitude bounds rounding noise
+__all__ = ["BoundaryForm", "ConstraintForm", "Form", "Linearization", "Model", "Witness"]
 
 
-class Form:
-    """A residual, left minus right, in the unknowns' derivatives."""
+@dataclass(frozen=True, eq=False)
+class Selector:
+    """Which boundary points [n, d] a `where` and an `on` take: bool [n]."""
 
-    label: str  # e.g. 'equations[0] "-laplace(u) = 1"'
-    terms: tuple[Term, ...]
-    linear: bool
+    domain: Domain
+    where: Function | None
+    on: str | None
 
-    def residual(
-        self,
-        points: Tensor,  # [n, d], time last
-        values: Tensor | None = None,  # [n, terms]; None is zero
-        normals: Tensor | None = None,  # [n, d]
-        regions: Array | None = None,  # [n] int64; None: the region that each point lies in
-    ) -> Tensor:
-        raise NotImplementedError
-
-    def linearize(
-        self,
-        points: Tensor,
-        values: Tensor | None = None,
-        normals: Tensor | None = None,
-        regions: Array | None = None,
-    ) -> Linearization:
-        raise NotImplementedError
+    def __call__(self, points: Array) -> Array:
+        chosen = np.ones(len(points), bool) if self.where is None else self.where(points) != 0
+        if self.on is not None:
+            chosen &= self.domain.on_part(self.on, points[:, : self.domain.dimension])
+        return chosen
 
 
 @dataclass(frozen=True, eq=False)
 class BoundaryForm:
     form: Form
     select: Callable[[Array], Array]  # boundary points [n, d] -> bool [n]; `where` and `on`
+    switches: tuple[Function, ...] = ()
+    """Levels whose zeros are where the selection or the data may change. One can be zero along a
+    whole side, as for `y == 0`."""
 
 
 @dataclass(frozen=True, eq=False)
 class ConstraintForm:
     form: Form  # for a mean: mean(form.residual) = 0
-    at: Array | None  # [d]; None for a mean
+    at: Array | None  # a point of space, at all times; None for a mean over space
 
 
 class Witness(NamedTuple):
@@ -63,6 +59,7 @@ class Witness(NamedTuple):
     width: Array  # [d]: the feature's length along each axis (the domain's size if none)
 
 
+@dataclass(eq=False, repr=False)
 class Model:
     """What a strategy may know of a problem: no name, no exact solution."""
 
@@ -73,33 +70,83 @@ class Model:
     upper: Array
     time: tuple[float, float] | None
     periodic: tuple[int, ...]  # axes
-    equations: tuple[Form, ...]
-    boundary: tuple[BoundaryForm, ...]
-    initial: tuple[Form, ...]
-    constraints: tuple[ConstraintForm, ...]
-    guess: tuple[Form | None, ...]  # by unknown; forms without terms, residual() is the value
-    linear: bool  # all of the forms
-    dividers: tuple[Callable[[Array], Array], ...]  # points [n, d] -> level [n]; bit i: level < 0
-    knots: tuple[Array, ...]  # by axis: sorted positions where tabulated data is not smooth
+    _scope: Scope
+    _dividers: Dividers
+    _statements: dict[str, Node]  # the equations by label, with their derivatives deferred
+    equations: tuple[Form, ...] = ()
+    boundary: tuple[BoundaryForm, ...] = ()
+    initial: tuple[Form, ...] = ()
+    initial_switches: tuple[Function, ...] = ()  # levels of the kinks and jumps in `initial`
+    constraints: tuple[ConstraintForm, ...] = ()
+    guess: tuple[Form | None, ...] = ()  # by unknown; forms without terms, residual() is the value
+    knots: tuple[Array, ...] = ()  # by axis: sorted positions where tabulated data is not smooth
+    _faces: dict[int, tuple[Form, ...]] = field(default_factory=dict)
+    _interfaces: dict[frozenset[int], tuple[Form, ...]] = field(default_factory=dict)
+    _witnesses: list[Witness] | None = None
+
+    @property
+    def forms(self) -> list[Form]:
+        """The equations and all of the conditions."""
+        boundary, constraints = (c.form for c in self.boundary), (c.form for c in self.constraints)
+        return [*self.equations, *boundary, *self.initial, *constraints]
+
+    @property
+    def linear(self) -> bool:
+        return all(form.linear for form in self.forms)
+
+    @property
+    def dividers(self) -> tuple[Function, ...]:
+        """Levels, points [n, d] -> [n], whose zeros part the regions; bit i is level i < 0."""
+        return self._dividers.levels
 
     def regions(self, points: Array) -> Array:
         """The int64 bit mask of each point's region."""
-        raise NotImplementedError
+        return self._dividers.regions(points)
 
     def form(self, text: str) -> Form:
         """Any scalar expression of the coordinates, `let` names and unknowns."""
-        raise NotImplementedError
+        node = self._scope.scalar(text, "expression", UNKNOWN | NORMAL)
+        return self._dividers.form(node, f'"{text}"')
 
-    def selector(self, where: str | None, on: str | None) -> Callable[[Array], Array]:
-        raise NotImplementedError
+    def selector(self, where: str | None, on: str | None, place: str = "") -> Selector:
+        names = self.domain.part_names() if on is not None else []
+        if on is not None and on not in names:
+            known = f"; its parts are {', '.join(names)}" if names else "; give a part a `name`"
+            advice = suggest(on, names) or known
+            raise InputError(f"{place}on: the domain has no part named {on!r}{advice}")
+        if where is None:
+            return Selector(self.domain, None, on)
+        test = self._scope.condition(where, f"{place}where")
+        return Selector(self.domain, Function(test, len(self.lower)), on)
 
     def across_face(self, axis: int) -> tuple[Form, ...]:
         """What must agree on both sides of a plane normal to `axis` inside one region."""
-        raise NotImplementedError
+        if axis not in self._faces:
+            counts = [0] * len(self.unknowns)
+            for unknown, order in (term for form in self.equations for term in form.terms):
+                if order[axis]:
+                    counts[unknown] = max(counts[unknown], sum(order))
+            unit = [int(i == axis) for i in range(len(self.lower))]
+            self._faces[axis] = tuple(
+                Form(
+                    intern("term", (), Term(unknown, tuple(times * i for i in unit))),
+                    f"continuity of diff({name}, {self.coordinates[axis]}, {times})",
+                )
+                for unknown, name in enumerate(self.unknowns)
+                for times in range(counts[unknown])
+            )
+        return self._faces[axis]
 
     def across_interface(self, region: int, other: int) -> tuple[Form, ...]:
         """What must agree where two regions meet, each side given the same normal."""
-        raise NotImplementedError
+        key = frozenset((int(region), int(other)))
+        if key not in self._interfaces:
+            conditions = interface_conditions(
+                self._statements, self.unknowns, self._dividers, min(key), max(key)
+            )
+            self._interfaces[key] = tuple(self._dividers.form(*pair) for pair in conditions)
+        return self._interfaces[key]
 
     def witnesses(self) -> list[Witness]:
-        raise NotImplementedError
+        """The narrow features of the data, narrowest first."""
+        return []

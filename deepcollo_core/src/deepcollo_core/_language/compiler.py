@@ -1,0 +1,146 @@
+"""From a `Problem` to a `Model`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from deepcollo_core._errors import InputError
+from deepcollo_core._language.definitions import build_scope
+from deepcollo_core._language.derivatives import resolve
+from deepcollo_core._language.dividers import Dividers, switches
+from deepcollo_core._language.forms import Form
+from deepcollo_core._language.functions import default_coordinates
+from deepcollo_core._language.graph import (
+    MEAN,
+    NORMAL,
+    UNKNOWN,
+    Node,
+    intern,
+    substitute,
+    walk,
+)
+from deepcollo_core._language.model import BoundaryForm, ConstraintForm, Model
+from deepcollo_core._language.syntax import canonical, suggest
+from deepcollo_core._language.translate import Scope
+from deepcollo_core._types import Term
+
+if TYPE_CHECKING:
+    from deepcollo_core._problem import Problem
+    from deepcollo_core._problem_parts import Constraint
+
+
+def build_model(problem: Problem) -> Model:
+    lower, upper = (np.array(bound, float) for bound in problem.domain.bounds())
+    coordinates = problem.coordinates or default_coordinates(len(lower))
+    if len(coordinates) != len(lower):
+        raise InputError(
+            f"coordinates: {len(coordinates)} names for a domain of dimension {len(lower)}"
+        )
+    periodic = sorted({_index(name, coordinates, "periodic") for name in problem.periodic})
+    if problem.time is not None:
+        coordinates += ("t",)
+        lower, upper = np.append(lower, problem.time[0]), np.append(upper, problem.time[1])
+    scope = build_scope(problem, coordinates, lower, upper)
+    statements: dict[str, Node] = {}
+    for i, text in enumerate(problem.equations):
+        statements |= _statements(scope, text, f"equations[{i}]")
+    dividers = Dividers(list(statements.values()), problem.domain, lower, upper)
+    model = Model(
+        *(problem.domain, coordinates, problem.unknowns, lower, upper, problem.time),
+        *(tuple(periodic), scope, dividers, statements),
+    )
+    model.equations = tuple(dividers.form(node, label) for label, node in statements.items())
+    _add_conditions(model, problem)
+    guesses = forms_by_unknown(model, problem.guess, "guess")
+    model.guess = tuple(guesses.get(name) for name in problem.unknowns)
+    model.knots = tuple(np.empty(0) for _ in coordinates)
+    for pair in dividers.neighbours():
+        model.across_interface(*pair)  # so that what is not supported is refused now
+    return model
+
+
+def forms_by_unknown(model: Model, texts: Mapping[str, str], field: str) -> dict[str, Form]:
+    forms = {}
+    for name, text in texts.items():
+        unknown = model.unknowns[_index(name, model.unknowns, field)]
+        node = model._scope.scalar(text, f"{field}.{name}")
+        forms[unknown] = model._dividers.form(node, f'{field}.{name} "{text}"')
+    return forms
+
+
+def _index(name: str, names: tuple[str, ...], place: str) -> int:
+    known = [canonical(other) for other in names]
+    if canonical(name) not in known:
+        raise InputError(
+            f"{place}: {name!r} is not one of {', '.join(names)}{suggest(name, names)}"
+        )
+    return known.index(canonical(name))
+
+
+def _statements(scope: Scope, text: str, place: str, allow: int = 0) -> dict[str, Node]:
+    """An equation's components by label."""
+    nodes = scope.equation(text, place, allow)
+    shown = " ".join(text.split())
+    label = f'{place} "{shown if len(shown) <= 120 else shown[:117] + "..."}"'
+    found = {label + f" component {i}" * (len(nodes) > 1): node for i, node in enumerate(nodes)}
+    for label, node in found.items():
+        if not resolve(node).flags & UNKNOWN:
+            raise InputError(f"{label}: there is no unknown in this equation")
+    return found
+
+
+def _add_conditions(model: Model, problem: Problem) -> None:
+    scope, dividers, dimension = model._scope, model._dividers, len(model.lower)
+    for i, condition in enumerate(problem.boundary):
+        place = f"boundary[{i}]"
+        select = model.selector(condition.where, condition.on, f"{place}.")
+        tests = [select.where.node] if select.where else []
+        for label, node in _statements(scope, condition.equation, place, NORMAL).items():
+            form = dividers.form(node, label)
+            levels = switches([*tests, form.node], dimension)
+            model.boundary += (BoundaryForm(form, select, levels),)
+    for i, text in enumerate(problem.initial):
+        for label, node in _statements(scope, text, f"initial[{i}]").items():
+            model.initial += (dividers.form(node, label),)
+    model.initial_switches = switches([form.node for form in model.initial], dimension)
+    for i, constraint in enumerate(problem.constraints):
+        model.constraints += _constraint(model, constraint, f"constraints[{i}]")
+
+
+def _constraint(model: Model, constraint: Constraint, place: str) -> tuple[ConstraintForm, ...]:
+    at = None if constraint.at is None else np.array(constraint.at)
+    if at is not None and len(at) != model.domain.dimension:
+        raise InputError(
+            f"{place}.at: {len(at)} coordinates for a domain of dimension {model.domain.dimension}"
+        )
+    if at is not None and not model.domain.contains(at[None])[0]:
+        raise InputError(f"{place}.at: the point {at.tolist()} is outside the domain")
+    found = _statements(model._scope, constraint.equation, place, MEAN if at is None else 0)
+    if at is None:
+        found = {label: _integrand(model, resolve(node), label) for label, node in found.items()}
+    return tuple(ConstraintForm(model._dividers.form(n, label), at) for label, n in found.items())
+
+
+def _integrand(model: Model, node: Node, label: str) -> Node:
+    """What has mean zero, for an equation that is linear in its means."""
+    means = [n for n in walk([node]) if n.op == "mean"]
+    if not means:
+        raise InputError(f"{label}: a constraint needs `at = [point]`, or is written in mean(...)")
+    markers = {mean: intern("term", (), Term(-1 - i, ())) for i, mean in enumerate(means)}
+    outline = substitute(node, markers)
+    form = Form(outline, label)
+    space = (1 << model.domain.dimension) - 1
+    if (
+        not form.linear
+        or outline.axes & space
+        or any(term.unknown >= 0 for term in form.terms)
+        or any(mean.args[0].flags & MEAN for mean in means)
+    ):
+        raise InputError(
+            f"{label}: outside mean(...), only sums and constant factors are allowed, "
+            "as in 'mean(x*u) = 2*mean(u) + 1'"
+        )
+    return substitute(node, {mean: mean.args[0] for mean in means})

@@ -1,0 +1,132 @@
+"""The surfaces on which the equations' data jumps or kinks, and the regions between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from deepcollo_core._components.domain import Domain
+from deepcollo_core._errors import InputError
+from deepcollo_core._language.conditions import comparisons
+from deepcollo_core._language.derivatives import resolve
+from deepcollo_core._language.forms import Form
+from deepcollo_core._language.functions import Function
+from deepcollo_core._language.graph import FALSE, SWITCH, TRUE, Node, intern, make, substitute
+from deepcollo_core._language.limits import MAX_DIVIDERS
+from deepcollo_core._language.probing import bisect, onto_zeros, spread
+from deepcollo_core._types import Array
+
+_STEP = 1e-7  # how far from a surface its sides are probed, relative to the domain
+
+
+class Dividers:
+    def __init__(self, equations: Sequence[Node], domain: Domain, lower: Array, upper: Array):
+        self.lower, self.upper, self._domain = lower, upper, domain
+        self.levels: tuple[Function, ...] = ()
+        self.zeros: list[Array] = []  # for each level, some points where it vanishes
+        self._sides: dict[Node, Node] = {}  # comparison -> the same as a test of the region
+        for test in comparisons([node for node in equations if node.flags & SWITCH]):
+            if test.op != "equal":  # which holds on no volume
+                self._add(test)
+
+    def regions(self, points: Array) -> Array:
+        mask = np.zeros(len(points), np.int64)
+        for bit, level in enumerate(self.levels):
+            mask |= (level(points) < 0).astype(np.int64) << bit
+        return mask
+
+    def form(self, node: Node, label: str) -> Form:
+        node = resolve(node)
+        sides = {}
+        for test in comparisons([node]) if self.levels else []:
+            side = self._sides.get(test)
+            if side is None and test.op != "equal":
+                side = self._match(self._level(test))
+            if side is not None:
+                sides[test] = side
+        return Form(node, label, sides)
+
+    def within(self, node: Node, region: int) -> Node:
+        """The smooth branch that an expression takes in one region."""
+        bits = {
+            intern("region", (), bit): TRUE if region >> bit & 1 else FALSE
+            for bit in range(len(self.levels))
+        }
+        sides = {test: substitute(side, bits) for test, side in self._sides.items()}
+        return substitute(node, sides)
+
+    def neighbours(self) -> list[tuple[int, int]]:
+        """Pairs of regions that are seen to meet inside the domain."""
+        pairs: set[tuple[int, int]] = set()
+        for level, zeros in zip(self.levels, self.zeros, strict=True):
+            a, b = self._beside(level, zeros)
+            inside = self._contains(a) & self._contains(b)
+            pairs.update(zip(*(self.regions(p[inside]).tolist() for p in (a, b)), strict=True))
+        return sorted(pair for pair in pairs if pair[0] != pair[1])
+
+    def _level(self, test: Node) -> Function:
+        return Function(resolve(test.args[0]), len(self.lower))
+
+    def _add(self, test: Node) -> None:
+        level = self._level(test)
+        side = self._match(level)
+        if side is None:
+            if len(self.levels) == MAX_DIVIDERS:
+                raise InputError(f"equations: more than {MAX_DIVIDERS} jumps and kinks, the limit")
+            side = intern("region", (), len(self.levels))
+            self.levels += (level,)
+            self.zeros.append(self._find_zeros(level))
+        self._sides[test] = self._sides[resolve(test)] = side
+
+    def _contains(self, points: Array) -> Array:
+        in_box = ((points >= self.lower) & (points <= self.upper)).all(axis=1)
+        return np.asarray(in_box & self._domain.contains(points[:, : self._domain.dimension]))
+
+    def _find_zeros(self, level: Function) -> Array:
+        starts = spread(self.lower, self.upper, 256)
+        zeros = onto_zeros(level, starts, self.lower, self.upper)
+        if not len(zeros):
+            below = level(starts) < 0
+            count = min(below.sum(), (~below).sum())
+            zeros = bisect(level, starts[below][:count], starts[~below][:count])
+        inside = self._contains(zeros)
+        return np.asarray(zeros[inside] if inside.any() else zeros)
+
+    def _beside(self, level: Function, zeros: Array) -> tuple[Array, Array]:
+        """Points just off the zeros, on both sides."""
+        size = self.upper - self.lower
+        try:
+            slope = np.nan_to_num(level.gradient(zeros) * size)
+        except InputError:  # data that has no derivative
+            slope = np.ones_like(zeros)
+        step = _STEP * size * slope / np.maximum(abs(slope).max(axis=1, keepdims=True), 1e-300)
+        return zeros - step, zeros + step
+
+    def _match(self, level: Function) -> Node | None:
+        """`level < 0` as a test of the region, if a known divider has the same zeros."""
+        own = None
+        for bit, known in enumerate(self.levels):
+            side = intern("region", (), bit)
+            if known.node is level.node:
+                return side
+            if known.node.axes != level.node.axes or not len(self.zeros[bit]):
+                continue
+            points = np.vstack(
+                [*self._beside(known, self.zeros[bit]), spread(self.lower, self.upper, 256)]
+            )
+            agree = (known(points) < 0) == (level(points) < 0)
+            if agree.all() or not agree.any():
+                if own is None:
+                    own = np.vstack(self._beside(level, self._find_zeros(level)))
+                if (((known(own) < 0) == (level(own) < 0)) == agree[0]).all():
+                    return side if agree[0] else make("not", side)
+        return None
+
+
+def switches(roots: Sequence[Node], dimension: int) -> tuple[Function, ...]:
+    """The levels of the comparisons in resolved expressions."""
+    levels: dict[Node, None] = {}
+    for test in comparisons(roots):
+        levels.setdefault(test.args[0])
+    return tuple(Function(level, dimension) for level in levels)

@@ -1,0 +1,54 @@
+"""Functions of the coordinates alone, on NumPy arrays."""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from deepcollo_core._language.calculus import Calculus
+from deepcollo_core._language.derivatives import derivative, resolve
+from deepcollo_core._language.graph import Node
+from deepcollo_core._language.program import Program
+from deepcollo_core._language.translate import Scope
+from deepcollo_core._types import Array
+
+
+class Function:
+    def __init__(self, node: Node, dimension: int) -> None:
+        self.node, self._dimension = node, dimension
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The axes that it depends on."""
+        return tuple(axis for axis in range(self._dimension) if self.node.axes >> axis & 1)
+
+    def __call__(self, points: Array) -> Array:
+        """Values [n] at points [n, d]."""
+        return np.asarray(self._value.on_array(points)[0])
+
+    def gradient(self, points: Array) -> Array:
+        """Gradients [n, d] at points [n, d]."""
+        return np.ascontiguousarray(self._gradient.on_array(points).T)
+
+    @cached_property
+    def _value(self) -> Program:
+        return Program([self.node])
+
+    @cached_property
+    def _gradient(self) -> Program:
+        return Program([derivative(self.node, axis) for axis in range(self._dimension)])
+
+
+def default_coordinates(dimension: int) -> tuple[str, ...]:
+    if dimension <= 3:
+        return ("x", "y", "z")[:dimension]
+    return tuple(f"x{axis + 1}" for axis in range(dimension))
+
+
+@lru_cache(maxsize=64)
+def compile_function(text: str, dimension: int) -> Function:
+    """An expression of the default coordinates, with its gradient."""
+    calculus = Calculus(dimension, timed=False)
+    names = dict(zip(default_coordinates(dimension), calculus.coordinates, strict=True))
+    return Function(resolve(Scope(calculus, names).scalar(text, "expression")), dimension)
