@@ -8,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from deepcollo_core._components.base import Component
-from deepcollo_core._shapes import sampling, scan, slopes, survey
+from deepcollo_core._quadrature import measure_of
+from deepcollo_core._shapes import pockets, sampling, scan, slopes, survey
 from deepcollo_core._types import Array
 
 
@@ -87,7 +88,7 @@ class Domain(Component):
         origins = scan.placed(origins, axis, np.full(len(origins), lower[axis]))
         within = np.flatnonzero(self._beyond_bounds(origins) <= self.slack)
         line, position = scan.sign_changes(
-            self.level, origins[within], axis, lower[axis], upper[axis]
+            self.level, origins[within], axis, lower[axis], upper[axis], self._pockets[:, axis]
         )
         kept = np.repeat(position[1::2] - position[::2] > self.slack, 2)
         line, position = within[line[kept]], position[kept]
@@ -115,11 +116,19 @@ class Domain(Component):
 
     def corners(self) -> list[Corner]:
         """The corners of a plane domain."""
-        return []
+        rows = self._survey.corners.tolist() if self.dimension == 2 else []
+        return [Corner((x, y), start, opening) for x, y, start, opening in rows]
+
+    def side_labels(self, points: Array) -> Array:
+        """Integers that tell apart the curved sides on which boundary points lie.
+
+        Integrals in three dimensions split where the label changes, which makes them quicker.
+        """
+        return np.zeros(len(points), dtype=np.intp)
 
     def landmarks(self) -> Array:
         """Boundary points [n, d] where lines along an axis start or stop meeting a side."""
-        return self._landmarks
+        return self._survey.landmarks.copy()
 
     def fills(self, lower: Array, upper: Array) -> bool:
         """True only if the box surely lies in the closed domain."""
@@ -159,7 +168,7 @@ class Domain(Component):
         return sampling.boundary(self, count, rng)
 
     def measure(self) -> float:
-        """The length, area or volume."""
+        """The length, area or volume. Above three dimensions the default has three digits."""
         return self._measure
 
     def boundary_measure(self) -> float:
@@ -184,24 +193,20 @@ class Domain(Component):
         return np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
 
     @cached_property
-    def _landmarks(self) -> Array:
-        return survey.landmarks(self)
+    def _pockets(self) -> Array:
+        return pockets.find_pockets(self.level, *self._box)
+
+    @cached_property
+    def _survey(self) -> survey.Survey:
+        return survey.survey(self, self._pockets)
 
     @cached_property
     def _measure(self) -> float:
-        lower, upper = self._box
-        points = np.random.default_rng(0).uniform(lower, upper, (100_000, len(lower)))
-        return float(self.contains(points).mean() * np.prod(upper - lower))
+        return measure_of(self, boundary=False)
 
     @cached_property
     def _boundary_measure(self) -> float:
-        lower, upper = self._box
-        points = np.random.default_rng(0).uniform(lower, upper, (2000, len(lower)))
-        shares = [
-            np.abs(self.crossings(points, k).normal[:, k]).sum() / 2000 / (upper - lower)[k]
-            for k in range(len(lower))
-        ]
-        return float(sum(shares) * np.prod(upper - lower))
+        return measure_of(self, boundary=True)
 
     def _beyond_bounds(self, points: Array) -> Array:
         lower, upper = self._box

@@ -1,0 +1,230 @@
+"""What union, intersection and difference have in common."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from pydantic import Field, SerializeAsAny, model_validator
+
+from deepcollo_core import Corner, Crossings, Domain
+from deepcollo_core.engine import Array
+from deepcollo_problems._domains.assembly import Assembly, Leaf
+from deepcollo_problems._domains.ball import Ball
+from deepcollo_problems._domains.box import Box
+from deepcollo_problems._domains.edges import spans
+from deepcollo_problems._domains.junctions import junctions
+from deepcollo_problems._domains.polygon import Polygon
+from deepcollo_problems._domains.sectors import corners_among
+
+MAX_SHAPES = 1000
+
+
+class SetOperation(Domain):
+    """A domain made of `parts`, which may be set operations themselves."""
+
+    parts: tuple[SerializeAsAny[Domain], ...] = Field(min_length=1)
+
+    @abstractmethod
+    def _join(self, levels: list[Array]) -> Array:
+        """The level of the whole from those of its parts."""
+
+    @abstractmethod
+    def _hull(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Bounds of the whole from those [parts, d] of its parts."""
+
+    def _sign(self, index: int) -> int:
+        return 1
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for index, part in enumerate(self.parts):
+            if part.dimension != self.dimension:
+                raise ValueError(
+                    f"parts[{index}] is {part.dimension}-dimensional "
+                    f"but parts[0] is {self.dimension}-dimensional"
+                )
+        if len(self._assembly.leaves) > MAX_SHAPES:
+            raise ValueError(f"a domain may be made of at most {MAX_SHAPES} shapes")
+        lower, upper = self._loose_bounds
+        if (upper - lower <= self.slack).any() or not len(self._marks):
+            raise ValueError(f"the {self.kind} of these parts is empty")
+        return self
+
+    @property
+    def dimension(self) -> int:
+        return self.parts[0].dimension
+
+    @cached_property
+    def slack(self) -> float:
+        return self._assembly.slack
+
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = self._tight_bounds if self._has_closed_form else self._loose_bounds
+        return lower.copy(), upper.copy()
+
+    def level(self, points: Array) -> Array:
+        points = np.asarray(points, dtype=float)
+        values = self._assembly.combine(self._assembly.levels(points))
+        shared = np.flatnonzero(self._assembly.touching(points).sum(axis=0) > 1)
+        some_in, some_out = self._assembly.surroundings(points[shared])
+        values[shared[~some_out]], values[shared[~some_in]] = -2 * self.slack, 2 * self.slack
+        return values
+
+    def contains(self, points: Array) -> Array:
+        return self._assembly.surroundings(np.asarray(points, dtype=float))[0]
+
+    def on_boundary(self, points: Array, slack: float | None = None) -> Array:
+        some_in, some_out = self._assembly.surroundings(np.asarray(points, dtype=float), slack)
+        return np.asarray(some_in & some_out)
+
+    def crossings(self, origins: Array, axis: int) -> Crossings:
+        origins = np.asarray(origins, dtype=float)
+        line, position, normal = self._stops(origins, axis)
+        # Stops that coincide form one group, and between two groups a line is all in or all out.
+        fresh = np.ones(len(line), dtype=bool)
+        fresh[1:] = (np.diff(line) != 0) | (np.diff(position) > self.slack)
+        first, group = np.flatnonzero(fresh), np.cumsum(fresh) - 1
+        gaps = np.flatnonzero(line[first[:-1]] == line[first[1:]])
+        tests = origins[line[first[gaps]]]
+        # Not the midpoint, where in a symmetric domain the line may touch another part.
+        low, high = position[first[gaps + 1] - 1], position[first[gaps + 1]]
+        tests[:, axis] = low + 0.4371902 * (high - low)
+        inside = np.zeros(len(first), dtype=np.intp)
+        inside[gaps] = self.contains(tests)
+        change = np.diff(inside, prepend=0)
+        # Of a group, the stop whose normal faces most against an entry or along an exit.
+        best = np.lexsort((change[group] * normal[:, axis], group))[first][change != 0]
+        return Crossings(line[best], position[best], normal[best])
+
+    def normals(self, points: Array) -> Array:
+        return self._assembly.normals(np.asarray(points, dtype=float))
+
+    def corners(self) -> list[Corner]:
+        return list(self._corners)
+
+    def side_labels(self, points: Array) -> Array:
+        return np.asarray(self._assembly.touching(points).argmax(axis=0))
+
+    def landmarks(self) -> Array:
+        return self._marks.copy()
+
+    def fills(self, lower: Array, upper: Array) -> bool:
+        lower, upper = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
+        worst = [
+            -1 if leaf.shape.fills(lower, upper) else 1
+            for leaf in self._assembly.leaves
+            if leaf.sign > 0
+        ]
+        signs = np.array([leaf.sign for leaf in self._assembly.leaves])
+        taken = [
+            shape for shape, sign in zip(self._assembly.shapes, signs, strict=True) if sign < 0
+        ]
+        levels = np.empty(len(signs))
+        levels[signs > 0] = worst
+        levels[signs < 0] = [1 if _misses(shape, lower, upper) else -1 for shape in taken]
+        if self._assembly.combine(levels) < 0:
+            return True
+        # Parts may fill a box between them. Lines and landmarks prove that only in a plane.
+        return self.dimension <= 2 and super().fills(lower, upper)
+
+    def part_names(self) -> list[str]:
+        inner = (name for part in self.parts for name in part.part_names())
+        return list(dict.fromkeys([*super().part_names(), *inner]))
+
+    def on_part(self, name: str, points: Array) -> Array:
+        points = np.asarray(points, dtype=float)
+        found = np.zeros(len(points), dtype=bool)
+        for leaf, owned in zip(self._assembly.leaves, self._assembly.owners(points), strict=True):
+            found[owned] |= name in leaf.names or leaf.shape.on_part(name, points[owned])
+        return found
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        own = frozenset([self.name] if self.name else [])
+        leaves = []
+        for index, part in enumerate(self.parts):
+            nested = isinstance(part, SetOperation)
+            inner = part._assembly.leaves if nested else [Leaf(part, 1, own)]
+            leaves += [Leaf(s, sign * self._sign(index), names | own) for s, sign, names in inner]
+        return Assembly(leaves, self._combine)
+
+    def _combine(self, levels: Array) -> Array:
+        rows, start = [], 0
+        for part in self.parts:
+            if isinstance(part, SetOperation):
+                count = len(part._assembly.leaves)
+                rows.append(part._combine(levels[start : start + count]))
+            else:
+                count = 1
+                rows.append(levels[start])
+            start += count
+        return self._join(rows)
+
+    def _stops(self, origins: Array, axis: int) -> Crossings:
+        """Every place where a line may enter or leave, with the normal it would have there."""
+        stops = []
+        for shape, sign, _ in self._assembly.leaves:
+            line, position, normal = shape.crossings(origins, axis)
+            stops.append((line, position, sign * normal + 0.0))
+        if len(bends := self._reflex_corners):
+            # A line along a side runs on inside its shape past such a corner, with no crossing.
+            order = np.argsort(origins[:, 1 - axis])
+            heights, at = origins[order, 1 - axis], bends[:, 1 - axis]
+            bend, rank = spans(*np.searchsorted(heights, [at - self.slack, at + self.slack]))
+            for side in (-1.0, 1.0):
+                normal = np.tile(side * np.eye(2)[axis], (len(bend), 1))
+                stops.append((order[rank], bends[bend, axis], normal))
+        line, position, normal = (np.concatenate(column) for column in zip(*stops, strict=True))
+        order = np.lexsort((position, line))
+        return Crossings(line[order], position[order], normal[order])
+
+    @cached_property
+    def _reflex_corners(self) -> Array:
+        corners = [corner for shape in self._assembly.shapes for corner in shape.corners()]
+        return np.array([corner.point for corner in corners if corner.opening > np.pi])
+
+    @cached_property
+    def _has_closed_form(self) -> bool:
+        plain = all(isinstance(shape, Box | Ball | Polygon) for shape in self._assembly.shapes)
+        return plain and self.dimension <= 3
+
+    @cached_property
+    def _loose_bounds(self) -> tuple[Array, Array]:
+        return self._hull(*np.array([part.bounds() for part in self.parts]).transpose(1, 0, 2))
+
+    @cached_property
+    def _tight_bounds(self) -> tuple[Array, Array]:
+        return self._marks.min(axis=0), self._marks.max(axis=0)
+
+    @cached_property
+    def _marks(self) -> Array:
+        from scipy.spatial import KDTree
+
+        found = [shape.landmarks() for shape in self._assembly.shapes]
+        if self.dimension <= 3:
+            met = np.vstack([found[0][:0], *junctions(self._assembly.shapes, self.slack)])
+            found.append(met[self._assembly.touching(met).sum(axis=0) > 1])
+        if not self._has_closed_form:
+            found.append(self._surveyed_junctions())
+        points = np.vstack(found)
+        repeats = KDTree(points).query_pairs(8 * self.slack, output_type="ndarray")[:, 1]
+        points = np.delete(points, repeats, axis=0)
+        return points[self.on_boundary(points)]
+
+    def _surveyed_junctions(self) -> Array:
+        if self.dimension == 2:
+            return np.array([corner.point for corner in super().corners()]).reshape(-1, 2)
+        return super().landmarks()
+
+    @cached_property
+    def _corners(self) -> tuple[Corner, ...]:
+        return tuple(corners_among(self._assembly, self._marks)) if self.dimension == 2 else ()
+
+
+def _misses(shape: Domain, lower: Array, upper: Array) -> bool:
+    """True only if the shape surely has no interior point in the box."""
+    if isinstance(shape, Ball):
+        return bool(shape.level(np.clip(shape.center, lower, upper)[None])[0] >= -shape.slack)
+    low, high = shape.bounds()
+    return bool(((low >= upper - shape.slack) | (high <= lower + shape.slack)).any())

@@ -1,0 +1,47 @@
+"""The corners of a set operation, from the sectors that its shapes fill around a point."""
+
+import numpy as np
+
+from deepcollo_core import Corner
+from deepcollo_core.engine import Array
+from deepcollo_problems._domains.assembly import Assembly
+
+_TURN = 2 * np.pi
+
+
+def corners_among(assembly: Assembly, points: Array) -> list[Corner]:
+    """The corners of the whole at those of the boundary points that have any."""
+    from scipy.spatial import KDTree
+
+    touching, signs = assembly.touching(points, 8 * assembly.slack), assembly.signs(points)
+    start, opening = np.zeros(touching.shape), np.full(touching.shape, np.pi)
+    for index, shape in enumerate(assembly.shapes):
+        rows = np.flatnonzero(touching[index])
+        normals = shape.normals(points[rows])
+        start[index, rows] = np.arctan2(normals[:, 0], -normals[:, 1])
+        if len(rows) and (own := shape.corners()):
+            gap, nearest = KDTree([corner.point for corner in own]).query(points[rows])
+            at = gap <= 16 * assembly.slack
+            angles = np.array([corner[1:] for corner in own])[nearest[at]]
+            start[index, rows[at]], opening[index, rows[at]] = angles.T
+
+    # Directions are known no better than the points that they come from.
+    smallest = min(float(np.ptp(shape.bounds(), axis=0).max()) for shape in assembly.shapes)
+    blur = max(1e-8, 8 * assembly.slack / smallest)
+    corners = []
+    for k in np.flatnonzero((touching.sum(axis=0) > 1) | (opening != np.pi).any(axis=0)):
+        on = touching[:, k]
+        rays = np.concatenate([start[on, k], start[on, k] + opening[on, k]])
+        rays = np.sort(np.where(-rays % _TURN < 1e-14, 0, rays % _TURN))
+        rays = rays[np.diff(rays, prepend=rays[-1] - _TURN) > blur]
+        middles = rays + np.diff(rays, append=rays[0] + _TURN) / 2
+        within = (middles - start[:, k, None]) % _TURN < opening[:, k, None]
+        filled = assembly.combine(np.where(on[:, None], 1 - 2 * within, signs[:, k, None])) < 0
+        before = np.roll(filled, 1)
+        for first in rays[filled & ~before]:
+            angle = float(((rays[before & ~filled] - first) % _TURN).min())
+            if abs(angle - np.pi) > blur:
+                corners.append(
+                    Corner((float(points[k, 0]), float(points[k, 1])), float(first), angle)
+                )
+    return corners
