@@ -30,7 +30,7 @@ class Stage(_Record):
     cells: int
     points: int
     residual: float
-    """On points that the stage did not fit, in the strategy's own norm."""
+    """In the strategy's own norm."""
     improvement: float | None
     """The energy norm of the stage's change to the solution, where the strategy measures it."""
     estimated_error: float

@@ -5,6 +5,11 @@ from typing import TYPE_CHECKING
 from deepcollo_core._lazy import lazy_exports
 
 _HOMES = {
+    "Discretization": "_engine.discretization",
+    "Linearized": "_engine.discretization",
+    "NotFinite": "_engine.discretization",
+    "LeastSquares": "_engine.least_squares",
+    "System": "_engine.system",
     "Array": "_types",
     "Collocation": "_geometry.points",
     "Field": "_engine.field",
@@ -32,13 +37,16 @@ _HOMES = {
 if TYPE_CHECKING:
     from deepcollo_core._components.family import Guide, Parameters
     from deepcollo_core._engine.dense import Triangle, block_rows, factor_rows
+    from deepcollo_core._engine.discretization import Discretization, Linearized, NotFinite
     from deepcollo_core._engine.field import Field
+    from deepcollo_core._engine.least_squares import LeastSquares
     from deepcollo_core._engine.patch import Patch, orders_below
     from deepcollo_core._engine.run import Run, Stop, Verdict
+    from deepcollo_core._engine.system import System
     from deepcollo_core._geometry.layout import Layout
     from deepcollo_core._geometry.points import Collocation, Piece, Points, Seams
     from deepcollo_core._language.functions import compile_function
-    from deepcollo_core._language.model import Model, Form
+    from deepcollo_core._language.model import Form, Model
     from deepcollo_core._types import Array, Order, Term
 else:
     __getattr__ = lazy_exports(__name__, _HOMES)
@@ -46,11 +54,15 @@ else:
 __all__ = [
     "Array",
     "Collocation",
+    "Discretization",
     "Field",
     "Form",
     "Guide",
     "Layout",
+    "LeastSquares",
+    "Linearized",
     "Model",
+    "NotFinite",
     "Order",
     "Parameters",
     "Patch",
@@ -59,6 +71,7 @@ __all__ = [
     "Run",
     "Seams",
     "Stop",
+    "System",
     "Term",
     "Triangle",
     "Verdict",

@@ -10,6 +10,7 @@ def deepcollo_families() -> list[type[dc.Family]]:
         neurons.Tanh,
         neurons.Localized,
         neurons.Singular,
+        neurons.Cell,
     ]
 
 
@@ -20,4 +21,4 @@ def deepcollo_samplers() -> list[type[dc.Sampler]]:
 
 @dc.hookimpl
 def deepcollo_strategies() -> list[type[dc.Strategy]]:
-    return []
+    return [neurons.Auto, neurons.Paper]

@@ -110,6 +110,13 @@ class Family(Component):
         matrices = self.derivatives(parameters, points, orders, guide)
         return torch.stack([matrix @ coefficients for matrix in matrices])
 
+    def combine_many(
+        self, parameters: Parameters, points: Tensor, orders: Sequence[Order], coefficients: Tensor
+    ) -> Tensor:
+        """`combine` for b patches that share their neurons: [orders, b, n, k]."""
+        pairs = zip(points, coefficients, strict=True)
+        return torch.stack([self.combine(parameters, x, orders, c) for x, c in pairs], dim=1)
+
 
 def _along(function: Callable[[Tensor], Tensor], axis: int) -> Callable[[Tensor], Tensor]:
     def derivative(points: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
@@ -18,6 +19,9 @@ class Strategy(Component):
 
     default_tol: ClassVar[float | None] = 1e-8
     """The tolerance when the user names none. None runs without claiming one."""
+
+    default_max_time: ClassVar[float] = math.inf
+    """The time limit in seconds when the user names none."""
 
     @abstractmethod
     def solve(self, run: Run) -> Verdict:

@@ -14,6 +14,9 @@ from deepcollo_core._engine.locate import Locator
 from deepcollo_core._engine.patch import Patch
 from deepcollo_core._types import Array, Order, Term
 
+# Points evaluated at once across patches: few enough to stay in cache.
+_BATCH = 4096
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -48,17 +51,49 @@ class Field:
         shape = (len(orders), len(points), self.coefficients.shape[1])
         if not orders or not len(points):
             return points.new_zeros(shape)
+        result = points.new_full(shape, torch.nan)
         by_patch = np.argsort(owners, kind="stable")
-        indices, starts = np.unique(owners[by_patch], return_index=True)
-        shuffle = torch.as_tensor(by_patch, device=points.device)
-        parts = points[shuffle].split(np.diff([*starts, len(points)]).tolist())
-        values = [
-            self.patches[index].jets(part, orders, self.on_patch(index))
-            if index >= 0
-            else points.new_full((shape[0], len(part), shape[2]), torch.nan)
-            for index, part in zip(indices, parts, strict=True)
-        ]
-        return points.new_empty(shape).index_copy_(1, shuffle, torch.cat(values, dim=1))
+        starts = np.searchsorted(owners[by_patch], np.arange(len(self.patches) + 1))
+        counts = np.diff(starts)
+        for members in self._alike:
+            members = members[counts[members] > 0]
+            members = members[np.argsort(-counts[members], kind="stable")]
+            while len(members):
+                longest = counts[members[0]]
+                similar = np.count_nonzero(2 * counts[members] > longest)
+                batch, members = np.split(members, [min(similar, max(1, _BATCH // longest))])
+                # Shorter patches repeat their last point, so that the batch is rectangular.
+                within = np.minimum(np.arange(longest), counts[batch, None] - 1)
+                index = torch.as_tensor(
+                    by_patch[starts[batch, None] + within], device=points.device
+                )
+                values = self._batch_jets(batch, points[index], orders)
+                result.index_copy_(1, index.ravel(), values.flatten(1, 2))
+        return result
+
+    @cached_property
+    def _alike(self) -> list[Array]:
+        """The patches, grouped by the neurons that they share."""
+        groups: dict[object, list[int]] = {}
+        for index, patch in enumerate(self.patches):
+            groups.setdefault(index if patch.guided else patch.blocks, []).append(index)
+        return [np.array(members) for members in groups.values()]
+
+    def _batch_jets(self, batch: Array, points: Tensor, orders: Sequence[Order]) -> Tensor:
+        first = self.patches[batch[0]]
+        if len(batch) == 1:
+            return first.jets(points[0], orders, self.on_patch(batch[0]))[:, None]
+        center = points.new_tensor(np.array([self.patches[i].center for i in batch]))
+        half = points.new_tensor(np.array([self.patches[i].half for i in batch]))
+        local = (points - center[:, None]) / half[:, None]
+        rows = self.offsets[batch, None] + np.arange(first.width)
+        coefficients = self.coefficients[torch.as_tensor(rows, device=points.device)]
+        parts = coefficients.split([block.width for block in first.blocks], dim=1)
+        total = points.new_zeros(len(orders), *points.shape[:2], coefficients.shape[2])
+        for block, part in zip(first.blocks, parts, strict=True):
+            total += block.family.combine_many(block.parameters, local, orders, part)
+        stretch = (half ** -points.new_tensor(orders)[:, None]).prod(dim=2)
+        return total.mul_(stretch[:, :, None, None])
 
     def terms(self, points: Tensor, terms: Sequence[Term], owners: Array | None = None) -> Tensor:
         """The values [n, terms] that a form needs."""

@@ -9,17 +9,18 @@ from deepcollo_core._types import Array
 
 
 def bisect(lower: Array, upper: Array) -> tuple[int, float] | None:
-    """The plane (axis, position) that cuts none of the boxes and parts them most evenly."""
+    """A plane (axis, position) that cuts no box, parts the boxes evenly and touches few."""
     count = len(lower)
-    best, plane = count, None
+    best, plane = np.inf, None
     for axis in range(lower.shape[1]):
         order = np.argsort(lower[:, axis], kind="stable")
         starts = lower[order, axis]
-        clear = np.flatnonzero(np.maximum.accumulate(upper[order, axis])[:-1] <= starts[1:]) + 1
-        if len(clear):
-            cut = clear[np.argmin(np.abs(2 * clear - count))]
-            if abs(2 * cut - count) < best:
-                best, plane = abs(2 * cut - count), (axis, float(starts[cut]))
+        cuts = np.flatnonzero(np.maximum.accumulate(upper[order, axis])[:-1] <= starts[1:]) + 1
+        if len(cuts):
+            touching = np.searchsorted(starts, starts[cuts], side="right") - cuts
+            cost = touching / (cuts * (count - cuts))
+            if cost.min() < best:
+                best, plane = cost.min(), (axis, float(starts[cuts[cost.argmin()]]))
     return plane
 
 

@@ -58,11 +58,13 @@ class Patch:
         """The operator with `weights` [n, orders] applied to every neuron, [n, width]."""
         local = self.local(points)
         weights = weights * points.new_tensor(self.stretch(orders))
-        result = points.new_empty(len(points), self.width)
+        result = points.new_empty(self.width, len(points)).T  # column-major, as LAPACK wants it
         for part in self._row_blocks(len(points)):
-            for block, columns, guide in self._walk(local[part], orders):
+            used = weights[part].ne(0).any(dim=0).nonzero()[:, 0].tolist() or [0]
+            wanted, factors = [orders[i] for i in used], weights[part, used]
+            for block, columns, guide in self._walk(local[part], wanted):
                 result[part, columns] = block.family.rows(
-                    block.parameters, local[part], orders, weights[part], guide
+                    block.parameters, local[part], wanted, factors, guide
                 )
         return result
 
@@ -71,7 +73,7 @@ class Patch:
         local = self.local(points)
         result = points.new_zeros(len(orders), len(points), coefficients.shape[1])
         for part in self._row_blocks(len(points)):
-            if self._guided:
+            if self.guided:
                 result[:, part] = self._carry(local[part], orders, coefficients)[1]
                 continue
             for block, columns in zip(self.blocks, self._columns, strict=True):
@@ -86,7 +88,7 @@ class Patch:
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
     @cached_property
-    def _guided(self) -> bool:
+    def guided(self) -> bool:
         return any(block.guide is not None for block in self.blocks)
 
     def _row_blocks(self, count: int) -> list[slice]:
@@ -97,7 +99,7 @@ class Patch:
     def _walk(
         self, local: Tensor, orders: Sequence[Order]
     ) -> Iterator[tuple[Neurons, slice, Guide]]:
-        guides = self._carry(local, orders, None)[0] if self._guided else {}
+        guides = self._carry(local, orders, None)[0] if self.guided else {}
         for index, (block, columns) in enumerate(zip(self.blocks, self._columns, strict=True)):
             yield block, columns, guides.get(index)
 

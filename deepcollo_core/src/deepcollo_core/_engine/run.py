@@ -27,14 +27,16 @@ class Verdict:
 
     ending: Ending
     reason: str = ""
+    remedy: str = ""
+    """What to try, if the ending's usual advice does not fit."""
 
 
 class Stop(Exception):
     """Ends a run from anywhere inside it. The best solution so far is kept."""
 
-    def __init__(self, ending: Ending, reason: str = "") -> None:
-        super().__init__(ending, reason)
-        self.verdict = Verdict(ending, reason)
+    def __init__(self, ending: Ending, reason: str = "", remedy: str = "") -> None:
+        super().__init__(ending, reason, remedy)
+        self.verdict = Verdict(ending, reason, remedy)
 
 
 @dataclass(eq=False)

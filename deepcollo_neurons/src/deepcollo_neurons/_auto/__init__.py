@@ -1,0 +1,1 @@
+"""The strategy `auto`: from the problem alone to the tolerance, with a verdict to trust."""

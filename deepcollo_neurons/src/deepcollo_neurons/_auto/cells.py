@@ -1,0 +1,12 @@
+"""The solve on adaptively split cells."""
+
+from deepcollo_core.engine import Run, Verdict
+
+from deepcollo_neurons._auto.slabs import solve_in_time
+from deepcollo_neurons._auto.steady import solve_steady
+from deepcollo_neurons._auto.workshop import Workshop
+
+
+def solve_on_cells(run: Run, tol: float) -> Verdict:
+    shop = Workshop(run, tol)
+    return solve_steady(shop) if run.model.time is None else solve_in_time(shop)

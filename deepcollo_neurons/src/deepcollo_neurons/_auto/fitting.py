@@ -1,0 +1,197 @@
+"""One stage: the least-squares solution in a given space, by Newton's method if need be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from deepcollo_core.engine import (
+    Array,
+    Collocation,
+    Discretization,
+    Field,
+    LeastSquares,
+    Linearized,
+    Run,
+    System,
+)
+from torch import Tensor
+
+from deepcollo_neurons._auto.space import Space
+
+EPS = float(np.finfo(float).eps)
+_PROBES = 2
+
+
+class Fitter:
+    """Linear solves for one run, with the unknowns' sizes kept up to date.
+
+    A time slab starts from the field `before`, whose estimated error is `drift`, and the sizes
+    are at least `least`.
+    """
+
+    def __init__(self, run: Run, tol: float) -> None:
+        self.run, self.tol = run, tol
+        self.least_squares = LeastSquares(run)
+        self.sizes = np.ones(len(run.model.unknowns))
+        self.least = np.zeros(len(run.model.unknowns))
+        self.vanishing = np.zeros(len(run.model.unknowns), dtype=bool)
+        self.before: Field | None = None
+        self.drift: Field | None = None
+
+    @property
+    def scales(self) -> Array:
+        """The sizes as powers of two, so that the matrices of unchanged cells recur."""
+        return np.asarray(2.0 ** np.round(np.log2(self.sizes)))
+
+    def discretize(self, space: Space, points: Collocation | None = None) -> Discretization:
+        return Discretization(
+            self.run, space.patches, points or space.points, space.sharpness, self.before
+        )
+
+    def measure(self, grid: Discretization, field: Field, peaks: Array) -> None:
+        """Take the sizes from a field whose unknowns reach `peaks`."""
+        sizes = np.maximum(np.maximum(peaks, self.least), self.run.atol / self.tol)
+        if len(sizes) > 1:
+            # What cancels to rounding has no size of its own to be relative to.
+            natural = grid.natural_sizes(field)
+            self.vanishing = sizes < 1e-13 * natural
+            sizes = np.where(self.vanishing, natural, sizes)
+        self.sizes = np.clip(np.nan_to_num(sizes, nan=1.0), 1e-100, 1e100)
+
+    def step(
+        self,
+        grid: Discretization,
+        start: Field | None,
+        offset: Callable[[Tensor], Tensor] | None = None,
+    ) -> Step:
+        """Solve the linearisation at `start`, for the residual less `offset(weights)`."""
+        scales = self.scales
+        linear = grid.linearize(start, scales)
+        signs = self.run.tensor(self.run.rng.choice([-1.0, 1.0], len(linear.rounding)))
+        residual = linear.residual if offset is None else linear.residual - offset(linear.weight)
+        targets = [-residual, linear.rounding, linear.rounding * signs]
+        if self.drift is not None:
+            targets.append(-grid.carried(self.drift, linear.weight))
+        system = self.least_squares.solve(linear.rows, torch.stack(targets, dim=1), _PROBES)
+        return Step(grid, start, scales, linear, residual, system)
+
+    def solve_linear(self, grid: Discretization, start: Field | None) -> Step:
+        for _ in range(5):
+            step = self.step(grid, start)
+            self.measure(grid, step.field, step.peaks)
+            # Only the ratios between the unknowns' sizes change the fit.
+            if np.ptp(np.log2(self.sizes / step.scales)) <= 3:
+                break
+        return step
+
+
+@dataclass(eq=False)
+class Step:
+    """One linear solve, and what it tells about the solution and its error.
+
+    Residuals are relative to `scales`; all other sizes are absolute, by unknown.
+    """
+
+    grid: Discretization
+    start: Field | None
+    scales: Array
+    linear: Linearized
+    residual: Tensor
+    """Before the step."""
+    system: System
+
+    def taken(self, share: float) -> Field:
+        change = share * self.system.coefficients[:, :, 0]
+        total = change if self.start is None else self.start.coefficients + change
+        return Field(self.grid.patches, total)
+
+    @cached_property
+    def field(self) -> Field:
+        return self.taken(1.0)
+
+    @cached_property
+    def _samples(self) -> tuple[Array, Array, Tensor]:
+        """Points, their patches, and there [n, unknowns, responses] and last the new field."""
+        x, owners = everywhere(self.grid.points)
+        columns = torch.cat([self.system.coefficients, self.field.coefficients[:, :, None]], dim=2)
+        fields = Field(self.grid.patches, columns.flatten(1))
+        values = fields.jets(self.grid.run.tensor(x), [(0,) * x.shape[1]], owners)[0]
+        return x, owners, values.view(len(x), *columns.shape[1:]).abs_()
+
+    @cached_property
+    def _maxima(self) -> Array:
+        return self._samples[2].amax(dim=0).cpu().numpy()
+
+    @property
+    def peaks(self) -> Array:
+        return self._maxima[:, -1]
+
+    @property
+    def change(self) -> Array:
+        return self._maxima[:, 0]
+
+    @property
+    def rounding(self) -> Array:
+        """What rounding in the equations does to the solution."""
+        return np.asarray(self._maxima[:, 1] + self._maxima[:, 2] + 2 * EPS * self.peaks)
+
+    @cached_property
+    def noise(self) -> Array:
+        """By patch, the residual that rounding alone would leave."""
+        return self.by_patch(self.linear.rounding) + 4 * EPS * (self.peaks / self.scales).max()
+
+    def by_patch(self, by_equation: Tensor) -> Array:
+        pattern = self.grid.pattern
+        return pattern.by_patch(pattern.spread(by_equation[:, None])[:, 0])
+
+    @cached_property
+    def weakest(self) -> tuple[Array, int, int]:
+        """The point, patch and unknown that a residual moves most."""
+        x, owners, values = self._samples
+        spread = values[:, :, -1 - _PROBES : -1].sum(dim=2) / values.new_tensor(self.scales)
+        index, unknown = divmod(int(spread.nan_to_num(torch.inf).argmax()), len(self.scales))
+        return x[index], int(owners[index]), unknown
+
+    def amplification_at(self, point: Array, patch: int, unknown: int) -> float:
+        """The largest relative error that a residual of norm one can cause at a point."""
+        x = self.grid.run.tensor(point[None])
+        values = self.grid.patches[patch].rows(x, [(0,) * len(point)], x.new_ones(1, 1))[0]
+        functional = values.new_zeros(len(self.scales), len(values))
+        functional[unknown] = values / self.scales[unknown]
+        size = self.system.amplification(patch, functional.ravel())
+        return size if np.isfinite(size) else np.inf
+
+    @cached_property
+    def amplification(self) -> float:
+        return self.amplification_at(*self.weakest)
+
+
+def everywhere(points: Collocation) -> tuple[Array, Array]:
+    """All of a collocation's points, and the patch of each."""
+    sets = [points.interior, points.boundary, points.start, points.seams]
+    present = [part for part in sets if part is not None]
+    return np.concatenate([p.x for p in present]), np.concatenate([p.patch for p in present])
+
+
+def peaks(run: Run, field: Field, points: Collocation) -> Array:
+    """Each unknown's largest size at the points."""
+    x, owners = everywhere(points)
+    values = field.jets(run.tensor(x), [(0,) * x.shape[1]], owners)[0]
+    return values.abs().amax(dim=0).cpu().numpy()
+
+
+def padded(field: Field, space: Space) -> Field:
+    """The same field in a space whose patches' blocks extend its own."""
+    source = []
+    for old, new, offset in zip(field.patches, space.patches, field.offsets, strict=False):
+        held = [block.width for block in old.blocks] + [0] * (len(new.blocks) - len(old.blocks))
+        for width, block, first in zip(held, new.blocks, np.cumsum([offset, *held]), strict=False):
+            source += [first + np.arange(width), np.full(block.width - width, -1)]
+    with_zero = torch.cat(
+        [field.coefficients, field.coefficients.new_zeros(1, field.coefficients.shape[1])]
+    )
+    return Field(space.patches, with_zero[torch.as_tensor(np.concatenate(source))])

@@ -1,0 +1,115 @@
+"""Cells: boxes that tile the domain, and the patches on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from deepcollo_core.engine import Array, Layout, Piece
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """One cell. It has a piece for each region in it."""
+
+    lower: Array
+    upper: Array
+    pieces: tuple[Piece, ...]
+
+
+class Mesh:
+    """Cells in an order that keeps neighbours close."""
+
+    def __init__(self, layout: Layout, boxes: Sequence[Box], smallest: Array) -> None:
+        self.layout, self.boxes, self.smallest = layout, tuple(boxes), smallest
+        self.pieces = [piece for box in boxes for piece in box.pieces]
+        self.box_of = np.repeat(np.arange(len(boxes)), [len(box.pieces) for box in boxes])
+        self.lower = np.array([box.lower for box in boxes])
+        self.upper = np.array([box.upper for box in boxes])
+
+    @classmethod
+    def whole(cls, layout: Layout, lower: Array, upper: Array, extent: Array) -> Mesh:
+        """One cell, in a problem whose bounds are `extent` wide."""
+        box = Box(lower, upper, tuple(layout.pieces(lower, upper)))
+        return cls(layout, [box], 1e-13 * extent)
+
+    @cached_property
+    def half(self) -> Array:
+        return np.asarray((self.upper - self.lower) / 2)
+
+    @cached_property
+    def splittable(self) -> Array:
+        """[cells, d]: whether the halves' points would still differ by well over rounding."""
+        distance = np.maximum(np.abs(self.lower), np.abs(self.upper))
+        return np.asarray(self.half > np.maximum(1e-12 * distance, self.smallest))
+
+    def by_box(self, by_piece: Array) -> Array:
+        """The largest value among each cell's pieces."""
+        starts = np.searchsorted(self.box_of, np.arange(len(self.boxes)))
+        return np.asarray(np.maximum.reduceat(by_piece, starts))
+
+    def split(self, halvings: Array) -> Mesh:
+        """Each cell halved `halvings` [cells, d] times along each axis."""
+        halvings = halvings * self.splittable
+        parts = {
+            int(index): self._halve(self.boxes[index], halvings[index])
+            for index in np.flatnonzero(halvings.any(axis=1))
+        }
+        return self.replace(parts)
+
+    def split_while(self, wanted: Callable[[Mesh], Array], tick: Callable[[], None]) -> Mesh:
+        mesh = self
+        while (finer := mesh.split(wanted(mesh))) is not mesh:
+            mesh = finer
+            tick()
+        return mesh
+
+    def replace(self, parts: Mapping[int, Sequence[tuple[Array, Array]]]) -> Mesh:
+        """Some cells, each replaced by the boxes (lower, upper) that tile it."""
+        if not parts:
+            return self
+        flat = [bounds for index in sorted(parts) for bounds in parts[index]]
+        lowers, uppers = (np.array(side) for side in zip(*flat, strict=True))
+        found = iter(self.layout.pieces_of(lowers, uppers))
+        boxes: list[Box] = []
+        for index, box in enumerate(self.boxes):
+            if index in parts:
+                boxes += [Box(*bounds, tuple(next(found))) for bounds in parts[index]]
+            else:
+                boxes.append(box)
+        return Mesh(self.layout, [box for box in boxes if box.pieces], self.smallest)
+
+    def _halve(self, box: Box, counts: Array) -> list[tuple[Array, Array]]:
+        hints = self.layout.split_hints(box.lower, box.upper)
+        parts = [(box.lower, box.upper)]
+        for axis in np.repeat(np.arange(len(counts)), counts):
+            parts = [
+                part
+                for lower, upper in parts
+                for part in cut(
+                    lower, upper, axis, [_middle(lower[axis], upper[axis], hints[axis])]
+                )
+            ]
+        return parts
+
+
+def cut(
+    lower: Array, upper: Array, axis: int, positions: Iterable[float]
+) -> list[tuple[Array, Array]]:
+    """The boxes between increasing positions along one axis."""
+    edges = [lower[axis], *positions, upper[axis]]
+    lowers, uppers = np.tile(lower, (len(edges) - 1, 1)), np.tile(upper, (len(edges) - 1, 1))
+    lowers[:, axis], uppers[:, axis] = edges[:-1], edges[1:]
+    return list(zip(lowers, uppers, strict=True))
+
+
+def _middle(low: float, high: float, hints: Array) -> float:
+    """The midpoint, or a corner, interface or knot that is not too far from it."""
+    middle = (low + high) / 2
+    if len(hints):
+        nearest = hints[np.abs(hints - middle).argmin()]
+        if abs(nearest - middle) < 0.4 * (high - low):
+            return float(nearest)
+    return middle

@@ -1,0 +1,39 @@
+"""Problems without time, on cells."""
+
+from __future__ import annotations
+
+import math
+
+from deepcollo_core.engine import Verdict
+
+from deepcollo_neurons._auto import foresight
+from deepcollo_neurons._auto.adaptation import Adaptation, Attempt
+from deepcollo_neurons._auto.workshop import Workshop
+
+
+def solve_steady(shop: Workshop) -> Verdict:
+    run, degrees = shop.run, shop.degrees
+    mesh = foresight.for_features(
+        run, shop.whole(run.model.lower, run.model.upper), degrees.working
+    )
+    degree = max(degrees.first, math.ceil(foresight.phases(run, mesh).max() / foresight.RADIANS))
+    explore = len(mesh.boxes) == 1 and degree <= degrees.working
+    if not explore:
+        mesh, degree = foresight.for_waves(run, mesh, degrees.working), degrees.working
+
+    def report(attempt: Attempt) -> None:
+        found, step = attempt.estimate, attempt.step
+        # An estimate above one says nothing, and so ranks nothing.
+        better = found.error <= run.estimated_error or run.estimated_error >= 1
+        run.record(
+            step.field,
+            family=attempt.family,
+            points=len(step.residual),
+            residual=attempt.residual,
+            improvement=attempt.improvement,
+            estimated_error=found.error,
+            worst_point=attempt.worst_point,
+            kept=better or found.bound <= shop.tol,
+        )
+
+    return Adaptation(shop, shop.tol, report).solve(mesh, degree, explore)

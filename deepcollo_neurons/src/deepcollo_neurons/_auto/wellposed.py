@@ -1,0 +1,87 @@
+"""Endings for problems that have no solution, or many."""
+
+from __future__ import annotations
+
+import numpy as np
+from deepcollo_core.engine import Array, Field, Run, Verdict
+
+from deepcollo_neurons._auto.fitting import Step
+from deepcollo_neurons._auto.newton import NewtonFailed
+from deepcollo_neurons._auto.space import Space
+from deepcollo_neurons._auto.symbols import frozen
+
+
+def newton_verdict(failure: NewtonFailed) -> Verdict:
+    if failure.reached > 0:
+        return Verdict(
+            "no solution",
+            f"Newton's method failed, and continuation from the guess ended {failure.reached:.1%} "
+            "of the way, where its branch of solutions turns back.",
+            "Try weaker forcing or, if a solution exists far from the guess, another guess.",
+        )
+    return Verdict(
+        "stalled",
+        "Neither Newton's method nor continuation made progress from the guess: "
+        "there may be no solution.",
+        "Try another guess.",
+    )
+
+
+def unexplained(step: Step) -> float:
+    """The share of the data that the fit leaves as residual."""
+    left = float(np.linalg.norm(step.system.misses))
+    data = float(step.grid.residual(None, step.linear.weight).square().sum().sqrt())
+    return left / data if data > 0 else 0.0
+
+
+def singular_verdict(run: Run, step: Step, left: float) -> Verdict:
+    """For a singular system that leaves the share `left` of its data unexplained."""
+    name = run.model.unknowns[step.weakest[2]]
+    if left > 1e-5:
+        return Verdict(
+            "no solution",
+            f"The equations leave part of {name} free, and no choice of it meets the data: "
+            f"{left:.1e} of the residual remains.",
+        )
+    return Verdict("not unique", f"{name} can change without changing any residual.")
+
+
+def bare_boundary(run: Run, space: Space, field: Field) -> Verdict | None:
+    """Find boundary where an elliptic equation has too few conditions.
+
+    On a short stretch the freedom is too fine for any one space to show as a singular system.
+    """
+    model, rim = run.model, space.points.boundary
+    spatial = model.domain.dimension
+    if rim.normal is None or not len(rim.x) or len(model.lower) == 1:
+        return None
+    given = sum((condition.select(rim.x).astype(int) for condition in model.boundary), np.zeros(1))
+    regions = np.array([patch.region for patch in space.patches])[rim.patch]
+    needed = np.zeros(len(rim.x), dtype=int)
+    for orders, slopes in frozen(run, rim.x, regions, field):
+        needed = np.maximum(needed, _half_order(orders, slopes, rim.normal, spatial))
+    # Surplus conditions elsewhere can make up for it, as in a Cauchy problem.
+    surplus = len(model.unknowns) == 1 and (given > needed).any() and needed.all()
+    bare = np.flatnonzero(given < needed)
+    if surplus or not len(bare):
+        return None
+    point = rim.x[bare[len(bare) // 2]]
+    where = ", ".join(f"{n} = {v:.6g}" for n, v in zip(model.coordinates, point, strict=True))
+    return Verdict("not unique", f"The boundary has too few conditions, for example at {where}.")
+
+
+def _half_order(orders: Array, slopes: Array, normals: Array, spatial: int) -> Array:
+    """Half the order of a spatial operator where it is elliptic and regular, else zero."""
+    totals = orders[:, :spatial].sum(axis=1)
+    top = (totals == totals.max()) & ~orders[:, spatial:].any(axis=1)
+    angles = np.linspace(0, np.pi, 24, endpoint=False)[:, None]
+    directions = np.cos(angles * np.arange(1, spatial + 1) + np.arange(spatial))
+    directions = np.vstack([directions, np.eye(spatial)])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        principal = slopes[:, top] @ np.prod(directions[:, None] ** orders[top, :spatial], axis=2).T
+        across = (slopes[:, top] * np.prod(normals[:, None] ** orders[top], axis=2)).sum(axis=1)
+        regular = np.isfinite(slopes).all(axis=1)
+        largest = np.abs(across[regular]).max(initial=0.0)
+        elliptic = (principal * across[:, None] > 0).all(axis=1) & (np.abs(across) > 1e-8 * largest)
+    return np.asarray((elliptic & regular) * (totals.max() // 2))
