@@ -98,9 +98,18 @@ class Function:
         `on` and `where` choose a part of the boundary, as they do in a condition. With time, the
         integral is taken at the time `t`, or else over the whole span too.
         """
-        from deepcollo_core._integration import integrate
+        from deepcollo_core._integration import Integral
 
-        return integrate(self, expression, boundary=boundary, on=on, where=where, t=t)
+        if t is not None:
+            self._check_time(t)
+        return Integral(self, expression, boundary, on, where).value(t)
+
+    def _check_time(self, t: float) -> None:
+        span = self._model.time
+        if span is None:
+            raise InputError("This problem has no time, so none can be chosen.")
+        if not span[0] <= t <= span[1]:
+            raise InputError(f"The time {t:g} is outside the span [{span[0]:g}, {span[1]:g}].")
 
     def _values(self, columns: int | slice, points: Any) -> Any:
         zero = (0,) * len(self.coordinates)
@@ -108,7 +117,7 @@ class Function:
 
     def _map(self, function: Callable[[Tensor], Tensor], points: Any) -> Any:
         """Apply a function of [n, d] tensors, chunk by chunk, to points of any shape and type."""
-        given = _as_points(points, self.coordinates)
+        given = as_points(points, self.coordinates)
         flat, device = given.reshape(-1, given.shape[-1]), self._field.coefficients.device
         step = max(_CHUNK, _POINTS_PER_PATCH * len(self._field.patches))
         if isinstance(flat, Tensor):
@@ -135,9 +144,9 @@ class Function:
 
         return torch.stack([differentiable(derivative, points, order) for order in orders])
 
-    def _jets(self, points: Tensor, orders: Sequence[Order], surely_inside: bool = False) -> Tensor:
+    def _jets(self, points: Tensor, orders: Sequence[Order]) -> Tensor:
         at = points.cpu().numpy()
-        inside = np.ones(len(at), dtype=bool) if surely_inside else self._contains(at)
+        inside = self._contains(at)
         owners = np.full(len(at), -1)
         regions = self._model.regions(at[inside]) if self._model.dividers else None
 
@@ -164,7 +173,20 @@ class Function:
         jets = self._derivatives(points, orders)
         columns = [jets[orders.index(term.order), :, term.unknown] for term in form.terms]
         values = torch.stack(columns, dim=1) if columns else None
+        if form.uses_normal and normals is None:
+            normals = points.new_tensor(self._normals(points.detach().cpu().numpy()))
         return form.residual(points, values, normals).masked_fill(jets[0, :, 0].isnan(), torch.nan)
+
+    def _normals(self, points: Array) -> Array:
+        """Outward normals [n, d], and NaN away from the boundary."""
+        domain, normals = self._model.domain, np.full(points.shape, np.nan)
+        space = points[:, : domain.dimension]
+        found = np.flatnonzero(self._contains(points))
+        found = found[domain.on_boundary(space[found])] if len(found) else found
+        if len(found):
+            normals[found] = 0.0
+            normals[found, : domain.dimension] = domain.normals(space[found])
+        return normals
 
 
 def _is_tracked(points: Tensor) -> bool:
@@ -176,7 +198,7 @@ def _is_tracked(points: Tensor) -> bool:
     )
 
 
-def _as_points(points: Any, coordinates: Sequence[str]) -> Tensor | Array:
+def as_points(points: Any, coordinates: Sequence[str]) -> Tensor | Array:
     """Points [..., d]. In one dimension, a number or a flat list will do."""
     wanted = f"Points must be real numbers in rows of ({', '.join(coordinates)})"
     if isinstance(points, Tensor):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import logging
 import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any
 
 from deepcollo_core._components.base import Component
 from deepcollo_core._discovery import Fault, Offer, distribution_of, read_plugin
+from deepcollo_core._display import printable
 from deepcollo_core._errors import InputError
 from deepcollo_core._hooks import GROUP
 
@@ -79,7 +81,7 @@ class Registry:
         sentences = [f"Installed: {', '.join(kinds)}."] if kinds else []
         if all(found.distribution != STANDARD[role] for found in self.offers + self.faults):
             sentences.append(f"Install the package {STANDARD[role]} for the standard ones.")
-        return " ".join([*sentences, *(f"{fault}." for fault in self.faults)])
+        return " ".join([*sentences, *(f"{fault}." for fault in self.faults[:3])])
 
 
 def _precedence(point: EntryPoint) -> tuple[bool, str, str]:
@@ -105,4 +107,6 @@ def installed() -> Registry:
             except BaseException:
                 _registry = None
                 raise
+            for fault in _registry.faults:
+                logging.getLogger(GROUP).warning("%s.", printable(str(fault)))
         return _registry

@@ -17,6 +17,7 @@ from deepcollo_core._report import Ending, Report, Stage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
     from deepcollo_core._problem import Problem
 
@@ -134,6 +135,12 @@ class Solution(Function):
         from deepcollo_core._plotting import plot_convergence
 
         return plot_convergence(self, ax, **options)
+
+    def plot_stages(self, stages: Sequence[int] | None = None, **options: Any) -> Figure:
+        """Draw a row for each stage: the error before it, its improvement, and its solution."""
+        from deepcollo_core._plotting import plot_stages
+
+        return plot_stages(self, stages, **options)
 
     def __repr__(self) -> str:
         return f"<Solution {self._headline()}>"

@@ -18,7 +18,7 @@ from deepcollo_core._components.base import Component
 from deepcollo_core._engine.field import Field
 from deepcollo_core._errors import InputError
 from deepcollo_core._files import PathLike, replacing
-from deepcollo_core._problem_data import problem_from_data, problem_to_data
+from deepcollo_core._problem import problem_from_data, problem_to_data
 from deepcollo_core._registry import installed
 from deepcollo_core._report import Report
 from deepcollo_core._solution import Solution

@@ -1,0 +1,57 @@
+# Needs only Python 3.11 or later. Everything is installed into .venv.
+PYTHON ?= python3
+VENV ?= .venv
+TORCH := 2.13.0
+TORCH_CPU_INDEX := https://download.pytorch.org/whl/cpu
+
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check
+PACKAGES := deepcollo_core deepcollo_problems deepcollo_neurons
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+.PHONY: demo test lint wheels setup
+
+demo: setup
+	$(BIN)/deepcollo solve tests/data/cases/l-shape.toml --tol 1e-9 --out l.dcs --plot l.png
+	@echo "The solution is in l.dcs, and its picture in l.png."
+
+test: $(VENV)/.extra-test
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.extra-test $(VENV)/.extra-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/python .ci/check_imports.py
+	$(BIN)/mypy
+
+wheels: $(VENV)/.created
+	$(PIP) wheel --quiet --no-deps --wheel-dir dist $(addprefix ./,$(PACKAGES))
+	@ls dist/*.whl
+
+setup: $(VENV)/.packages
+
+$(VENV)/.created:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("DeepCollo needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	@touch $@
+
+# PyPI's torch for Linux brings gigabytes of CUDA. So look for a CPU build first: where pip
+# already looks, then on PyTorch's own index. If neither has one, PyPI's will do.
+$(VENV)/.torch-$(TORCH): $(VENV)/.created
+ifeq ($(shell uname -s),Linux)
+	$(PIP) install --quiet --no-deps torch==$(TORCH)+cpu 2>/dev/null \
+	|| $(PIP) install --no-deps --retries 1 --timeout 20 --index-url $(TORCH_CPU_INDEX) torch==$(TORCH)+cpu \
+	|| echo "No CPU build of torch was found. Using the default build."
+endif
+	$(PIP) install --quiet torch==$(TORCH)
+	@touch $@
+
+$(VENV)/.packages: $(VENV)/.torch-$(TORCH) $(addsuffix /pyproject.toml,$(PACKAGES))
+	$(PIP) install --quiet torch==$(TORCH) $(addprefix --editable ./,$(PACKAGES))
+	@touch $@
+
+# Only what an extra lists: installing the root itself would replace the editable packages.
+$(VENV)/.extra-%: $(VENV)/.packages pyproject.toml
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$*"], sep="\n")' > $@.txt
+	$(PIP) install --quiet torch==$(TORCH) --requirement $@.txt
+	@touch $@

@@ -1,0 +1,122 @@
+"""The commands that read a saved solution: `eval`, `integrate`, `export` and `plot`."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from deepcollo_core._cli.inputs import parse_value, split_assignment
+from deepcollo_core._cli.output import check_outputs, note, say
+from deepcollo_core._errors import InputError
+from deepcollo_core._files import replacing
+
+if TYPE_CHECKING:
+    from deepcollo_core import Solution
+
+Saved = Annotated[Path, Argument(metavar="FILE", help="A solution that `solve --out` saved.")]
+Expressions = Annotated[
+    list[str] | None,
+    Option("--expr", metavar="EXPRESSION", help="A further column. May be repeated."),
+]
+Time = Annotated[float | None, Option("--time", "--t", help="One time, not the whole span.")]
+
+
+def evaluate(
+    file: Saved,
+    points: Annotated[Path, Option(help="A table with a column for each coordinate.")],
+    expressions: Expressions = None,
+    out: Annotated[Path | None, Option(help="Write here, not to standard output.")] = None,
+) -> None:
+    """Print a solution's values at points, as CSV."""
+    check_outputs([out], inputs=[file, points])
+
+    import numpy as np
+
+    from deepcollo_core._export import tabulate, write_csv
+    from deepcollo_core._tables import read_table
+
+    solution = _load(file)
+    table = read_table(points, solution.coordinates)
+    at = np.column_stack([table[name] for name in solution.coordinates])
+    columns = tabulate(solution, at, expressions or ())
+    if outside := np.isnan(columns[solution.unknowns[0]]).sum():
+        note(
+            f"warning: {outside} of {len(at)} points are outside the domain; their values are nan."
+        )
+    if out is None:
+        write_csv(sys.stdout, columns)
+    else:
+        with replacing(out) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+            write_csv(stream, columns)
+
+
+def integrate(
+    file: Saved,
+    expression: Annotated[str, Argument(help="The integrand, such as u^2 or dn(u).")],
+    boundary: Annotated[bool, Option("--boundary", help="Over the whole boundary.")] = False,
+    on: Annotated[str | None, Option(metavar="PART", help="Over a named part of it.")] = None,
+    where: Annotated[
+        str | None, Option(metavar="CONDITION", help="Over the boundary where this holds.")
+    ] = None,
+    time: Time = None,
+) -> None:
+    """Print an integral over the domain or its boundary."""
+    value = _load(file).integrate(expression, boundary=boundary, on=on, where=where, t=time)
+    say(f"{value:.17g}")
+
+
+def export(
+    file: Saved,
+    out: Annotated[Path, Option(help="A .csv, .npz or .vtu file.")],
+    expressions: Expressions = None,
+    resolution: Annotated[int | None, Option(help="Grid cells along each axis.")] = None,
+    time: Time = None,
+) -> None:
+    """Write a solution's values on a grid, for other programs."""
+    check_outputs([out], inputs=[file])
+    _load(file).export(out, expressions=expressions or (), resolution=resolution, t=time)
+
+
+def plot(
+    file: Saved,
+    out: Annotated[Path, Option(help="A .png, .svg or .pdf file.")],
+    expression: Annotated[str | None, Option("--expr", help="Draw this expression.")] = None,
+    at: Annotated[
+        list[str] | None,
+        Option(metavar="COORDINATE=VALUE", help="A slice or a time. May be repeated."),
+    ] = None,
+) -> None:
+    """Draw a solution and its convergence."""
+    check_outputs([out], inputs=[file])
+    fixed = {
+        name: parse_value(text) for name, text in (split_assignment("--at", a) for a in at or ())
+    }
+    for name, value in fixed.items():
+        if not isinstance(value, int | float):
+            raise InputError(f"--at {name} needs a number, not {value!r}.")
+
+    from matplotlib.figure import Figure
+
+    from deepcollo_core._plotting import picture_format, save_picture
+
+    kind = picture_format(out)
+    solution = _load(file)
+    if expression is None and not fixed:
+        save_picture(solution, out)
+        return
+    figure = Figure(layout="constrained")
+    solution.plot(figure.add_subplot(), expression=expression, at=fixed)
+    with replacing(out) as scratch:
+        figure.savefig(scratch, format=kind, dpi=150)
+
+
+def _load(file: Path) -> Solution:
+    from deepcollo_core._storage import load
+
+    solution = load(file)
+    if solution.ending not in ("met", "finished"):
+        note(f"warning: the solve that wrote {file} did not converge ({solution.ending}).")
+    return solution

@@ -1,0 +1,131 @@
+"""The command `solve`."""
+
+from __future__ import annotations
+
+import json
+import math
+import time
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+from deepcollo_core._cli.inputs import Assignments, Settings, Source, make_solver, open_problem
+from deepcollo_core._cli.output import (
+    NOT_MET,
+    check_outputs,
+    note,
+    say,
+    stage_progress,
+)
+from deepcollo_core._errors import ToleranceNotReached
+
+if TYPE_CHECKING:
+    from deepcollo_core import Solution
+
+
+def solve(
+    source: Source,
+    tol: Annotated[
+        float | None, Option(help="The relative error allowed, in the maximum norm.")
+    ] = None,
+    atol: Annotated[float | None, Option(help="An absolute error that is always enough.")] = None,
+    seed: Annotated[int | None, Option(help="One seed gives one result.")] = None,
+    max_time: Annotated[
+        float | None, Option(metavar="SECONDS", help="Stop after this long.")
+    ] = None,
+    max_memory: Annotated[float | None, Option(metavar="GB", help="The memory budget.")] = None,
+    strategy: Annotated[
+        str | None, Option(metavar="KIND", help="auto, paper or a plugin's.")
+    ] = None,
+    device: Annotated[str | None, Option(help="A torch device.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Join a Dask cluster.")] = None,
+    assignments: Assignments = None,
+    resume: Annotated[Path | None, Option(help="Continue from a saved solution.")] = None,
+    out: Annotated[Path | None, Option(help="Save the solution, converged or not.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw it: .png, .svg or .pdf.")] = None,
+    export: Annotated[Path | None, Option(help="Write its values: .csv, .npz or .vtu.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
+) -> None:
+    """Solve a problem."""
+    settings = Settings.parse(assignments)
+    check_outputs([out, plot, export], inputs=[source])
+    if plot:
+        from deepcollo_core._plotting import picture_format, save_picture
+
+        picture_format(plot)
+
+    from deepcollo_core import _accuracy, _export, _registry, _storage
+
+    # Imports are not part of the solve's time.
+    _registry.installed()
+    for module in ("_solver", "_language.compiler"):
+        import_module(f"deepcollo_core.{module}")
+    earlier = _storage.load(resume, device=device or "cpu") if resume else None
+    started = time.perf_counter()
+    problem, entry = open_problem(source, settings.problem)
+    flags = {
+        "tol": tol,
+        "atol": atol,
+        "seed": seed,
+        "max_time": max_time,
+        "max_memory": max_memory,
+        "strategy": strategy,
+        "device": device,
+        "scheduler": scheduler,
+    }
+    solver = make_solver(problem, settings, flags)
+    if export:
+        _export.check_format(export, len(problem.compile().coordinates))
+    failed = False
+    with stage_progress() as show:
+        try:
+            solution = solver.solve(problem, on_stage=show, resume=earlier)
+        except ToleranceNotReached as error:
+            solution, failed = error.solution, True
+    summary = _summary(solution, time.perf_counter() - started)
+
+    # First, so that nothing which follows can lose the result.
+    if out:
+        solution.save(out)
+    truth = None
+    if solution.ending != "interrupted":
+        truth = entry.truth() if entry else _accuracy.exact_truth(problem)
+    if truth is not None:
+        summary["max_error"], summary["l2_error"] = _accuracy.errors_against(solution, truth)
+    if plot:
+        save_picture(solution, plot, truth)
+    if export:
+        solution.export(export)
+
+    (note if failed or as_json else say)(solution.message)
+    say(_as_json(summary) if as_json else _as_text(summary))
+    if failed:
+        raise typer.Exit(NOT_MET)
+
+
+def _summary(solution: Solution, seconds: float) -> dict[str, Any]:
+    return {
+        "converged": solution.converged,
+        "ending": solution.ending,
+        "message": solution.message,
+        "estimated_error": solution.estimated_error,
+        "seconds": seconds,
+        "stages": len(solution.stages),
+        "neurons": solution.neurons,
+    }
+
+
+def _as_json(summary: dict[str, Any]) -> str:
+    """JSON has no infinity and no NaN, so they become null."""
+    unknown = {k: None for k, v in summary.items() if isinstance(v, float) and not math.isfinite(v)}
+    return json.dumps(summary | unknown, allow_nan=False)
+
+
+def _as_text(summary: dict[str, Any]) -> str:
+    text = "Stages: {stages}. Neurons: {neurons}. Seconds: {seconds:.3g}."
+    if "max_error" in summary:
+        text += "\nTrue absolute error: {max_error:.2e} at most, {l2_error:.2e} in L2."
+    return text.format_map(summary)

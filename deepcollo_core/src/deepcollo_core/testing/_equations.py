@@ -1,0 +1,133 @@
+"""The checks for operators and named problems."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepcollo_core._components.named_problem import NamedProblem
+from deepcollo_core._components.operator import Operator
+from deepcollo_core._language.model import Form, Model
+from deepcollo_core._problem import Problem, problem_from_data, problem_to_data
+from deepcollo_core._registry import installed
+from deepcollo_core._types import Array
+from deepcollo_core.testing._common import check_component, require, require_close
+
+_POINTS = 400
+
+
+def check_operator(
+    operator: Operator, examples: Mapping[str, str], *, dimension: int = 2, seed: int = 0
+) -> None:
+    """The installed operator gives each example's value, such as {"laplace(x^3)": "6*x"}.
+
+    Both sides are scalar expressions of the coordinates and of an unknown `u`.
+    """
+    check_component(operator, "operator")
+    registered = installed().kinds("operator").get(operator.kind) is type(operator)
+    require(registered, f"No installed plugin registers this class as {operator.kind!r}")
+    require(any(operator.kind in call for call in examples), "No example calls the operator")
+    ball = {"kind": "ball", "center": [1.0] * dimension, "radius": 0.5}
+    model = Problem(domain=ball, equations=["u = 0"]).compile()
+    rng = np.random.default_rng(seed)
+    points, normals = map(torch.as_tensor, model.domain.sample_boundary(_POINTS, rng))
+    for call, value in examples.items():
+        form = model.form(f"({call}) - ({value})")
+        terms = torch.as_tensor(rng.uniform(0.5, 1.5, (_POINTS, len(form.terms))))
+        residual, _, magnitude = form.linearize(points, terms, normals)
+        gap = residual.abs().max()
+        require(gap <= 1e-10 * max(magnitude.max(), 1), f"{call} is {gap:.3g} off {value}")
+
+
+def check_problem(entry: NamedProblem, *, tolerance: float = 1e-7, seed: int = 0) -> None:
+    """It builds, it survives being saved, and any `exact` meets its equations and conditions."""
+    check_component(entry, "problem")
+    require(entry.summary(), "The class needs a docstring, whose first line describes it")
+    problem = entry.build()
+    require(isinstance(problem, Problem), "`build` must return a Problem")
+    model, data = problem.compile(), problem_to_data(problem)
+    require(problem_to_data(problem_from_data(data)) == data, "The problem changes when saved")
+    if (truth := entry.truth()) is not None:
+        count = len(truth.points)
+        require(truth.points.shape == (count, len(model.lower)), "`truth` must have points [n, d]")
+        require(set(truth.values) <= set(model.unknowns), "`truth` names another unknown")
+        for values in (*truth.values.values(), truth.weights):
+            require(values.shape == (count,), "`truth` must have a value and weight for each point")
+            require(np.isfinite(values).all(), "`truth` must be finite")
+    if set(problem.exact) == set(model.unknowns):
+        _Exact(problem, tolerance, np.random.default_rng(seed)).check()
+
+
+class _Exact:
+    """Puts a problem's exact solution into each of its forms."""
+
+    def __init__(self, problem: Problem, tolerance: float, rng: np.random.Generator) -> None:
+        self.problem, self.tolerance, self.rng = problem, tolerance, rng
+        self.model: Model = problem.compile()
+        self.interior = self._timed(self.model.domain.sample_interior(_POINTS, rng))
+
+    def check(self) -> None:
+        model = self.model
+        for form in model.equations:
+            self._holds(form, self.interior)
+        start = self.interior.copy()
+        start[:, -1] = model.lower[-1]
+        for form in model.initial:
+            self._holds(form, start)
+        for constraint in model.constraints:
+            if constraint.at is not None:
+                self._holds(constraint.form, self._timed(np.tile(constraint.at, (9, 1))))
+            elif model.time is None:
+                residual = self._linearized(constraint.form, self.interior, None)[0]
+                noise = (
+                    5 * residual.std() / np.sqrt(_POINTS) + self.tolerance * residual.abs().max()
+                )
+                require(residual.mean().abs() <= noise, f"`exact` misses {constraint.form.label}")
+        points, normals = model.domain.sample_boundary(_POINTS, self.rng)
+        points = self._timed(points)
+        normals = np.pad(normals, [(0, 0), (0, points.shape[1] - normals.shape[1])])
+        walls = (np.abs(normals[:, list(model.periodic)]) < 1 - 1e-12).all(axis=1)
+        for condition in model.boundary:
+            taken = walls & condition.select(points)
+            if taken.any():
+                self._holds(condition.form, points[taken], normals[taken])
+        for axis in model.periodic:
+            ends = np.stack([self.interior, self.interior])
+            ends[0, :, axis], ends[1, :, axis] = model.lower[axis], model.upper[axis]
+            for form in model.across_face(axis):
+                inner, low, high = (self._terms(form, x) for x in (self.interior, *ends))
+                found, expected = torch.cat([high, inner]), torch.cat([low, inner])
+                require_close(found, expected, self.tolerance, "`exact` is not periodic")
+
+    def _timed(self, points: Array) -> Array:
+        span = self.model.time
+        if span is None:
+            return points
+        return np.column_stack([points, self.rng.uniform(*span, len(points))])
+
+    def _terms(self, form: Form, points: Array) -> Tensor:
+        model, columns = self.model, []
+        for unknown, order in form.terms:
+            text = self.problem.exact[model.unknowns[unknown]]
+            for name, count in zip(model.coordinates, order, strict=True):
+                text = f"diff({text}, {name}, {count})" if count else text
+            columns.append(model.form(text).residual(torch.as_tensor(points)))
+        return torch.stack(columns, dim=1)
+
+    def _linearized(
+        self, form: Form, points: Array, normals: Array | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        outward = None if normals is None else torch.as_tensor(normals)
+        return form.linearize(torch.as_tensor(points), self._terms(form, points), outward)
+
+    def _holds(self, form: Form, points: Array, normals: Array | None = None) -> None:
+        residual, slopes, magnitude = self._linearized(form, points, normals)
+        # A condition such as u = 0 has no size of its own: borrow that of its terms inside.
+        typical = self._terms(form, self.interior).abs().median(dim=0).values
+        size = magnitude.max() + (slopes.abs() @ typical).max()
+        worst = int(residual.abs().nan_to_num(nan=torch.inf).argmax())
+        require(
+            residual[worst].abs() <= self.tolerance * size,
+            f"`exact` misses {form.label} by {residual[worst]:.3g} at {points[worst].tolist()}",
+        )
