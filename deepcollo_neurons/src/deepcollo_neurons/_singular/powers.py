@@ -117,11 +117,11 @@ def derivatives(parameters: Parameters, points: Tensor, orders: Sequence[Order])
 
 def _factors(parameters: Parameters, order: Order) -> tuple[Tensor, Tensor]:
     """What a derivative multiplies each power by, and what multiplies log z, per inverse power."""
-    slopes, exponents = (
-        parameters[name].detach().cpu().numpy() @ [1, 1j] for name in ("slopes", "exponents")
+    # Lists, because a tensor has no NumPy view while forward-mode differentiation is running.
+    slopes, exponents, owners, logs = (
+        np.array(parameters[name].tolist()) for name in ("slopes", "exponents", "owners", "logs")
     )
-    owners = parameters["owners"].cpu().numpy().astype(int)
-    logs = parameters["logs"].cpu().numpy()
+    slopes, exponents, owners = slopes @ [1, 1j], exponents @ [1, 1j], owners.astype(int)
     # Column j of `chain` weighs j derivatives by z and the rest by conj(z).
     chain = np.zeros((len(slopes), sum(order) + 1), dtype=complex)
     chain[:, 0] = 1
