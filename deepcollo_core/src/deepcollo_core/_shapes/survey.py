@@ -29,8 +29,7 @@ def survey(domain: Domain, pockets: Array) -> Survey:
     """Survey a domain, looking closely around `pockets`, the points of its small parts."""
     from scipy.spatial import KDTree
 
-    lower, upper = domain.bounds()
-    dimension, corners = len(lower), np.empty((0, 4))
+    dimension, corners = domain.dimension, np.empty((0, 4))
     points, normals = _cloud(domain, pockets)
     if dimension == 1 or len(points) < 2:
         return Survey(corners, points)
