@@ -1,33 +1,69 @@
-"""Where along the boundary the conditions change."""
+"""Telling apart the stretches of the boundary that have different conditions."""
 
 from functools import cached_property
 
 import numpy as np
 
-from deepcollo_core._geometry.panels import Probe
+from deepcollo_core._geometry.dividers import extrema, lattice
+from deepcollo_core._geometry.panels import Boxes, Probe
+from deepcollo_core._geometry.ragged import inside_boxes
+from deepcollo_core._geometry.rules import tensor_grid
 from deepcollo_core._geometry.scene import WALL, Scene, Segments
+from deepcollo_core._language.functions import Function
+from deepcollo_core._language.model import Selector
 from deepcollo_core._types import Array
 
 
+def hashed(flags: list[Array], count: int) -> Array:
+    """One integer for each of `count` points, from several small ones."""
+    code = np.zeros(count, dtype=np.int64)
+    for flag in flags:
+        code = (3 * code + flag) % 1_000_000_007
+    return code
+
+
 class Conditions:
-    """Tells apart the stretches of the boundary that have different conditions."""
+    """The boundary's selectors and switches, as a code that is constant between changes."""
 
     def __init__(self, scene: Scene) -> None:
-        self.scene = scene
-        self.moving = False
+        self.scene, boundary = scene, scene.model.boundary
+        self.levels = list({f.node: f for form in boundary for f in form.switches}.values())
+        self.selectors = [
+            select
+            for select in dict.fromkeys(form.select for form in boundary)
+            if not isinstance(select, Selector) or select.where or select.on
+        ]
+        self.uniform = not (self.levels or self.selectors)
+        self.moving = any(scene.space in level.axes for level in self.levels)
+        self._noise: dict[Function, float] = {}
 
     @cached_property
-    def marks(self) -> Array:
-        return self.scene.landmarks
+    def seeds(self) -> Array:
+        """Points [n, d] that lines must pass to find a small patch with its own condition."""
+        found = [extrema(level, self.scene.lower, self.scene.upper) for level in self.levels]
+        return np.unique(np.vstack([self.scene.seeds, *found]), axis=0)
+
+    def noise(self, level: Function) -> float:
+        """How far from zero the level can be, by rounding, along a side on which it vanishes."""
+        if level not in self._noise:
+            scene = self.scene
+            points = scene.lower + scene.size * lattice(scene.dimension, 16)
+            moved = points + np.diag(1e-6 * scene.size)[:, None]
+            change = level(moved.reshape(-1, scene.dimension)).reshape(-1, 16) - level(points)
+            noise = 2e6 * (scene.rounding / scene.size) @ np.nan_to_num(np.abs(change))
+            self._noise[level] = float(np.median(noise))
+        return self._noise[level]
+
+    def negative(self, level: Function, points: Array) -> Array:
+        return np.asarray(level(points) < -self.noise(level))
 
     def codes(self, points: Array) -> Array:
-        code = np.zeros(len(points), dtype=np.int64)
-        for condition in self.scene.model.boundary:
-            code = (3 * code + condition.select(points)) % 1_000_000_007
-        return code
+        """For boundary points [n, d], integers that differ wherever the conditions may."""
+        flags = [select(points) for select in self.selectors]
+        return hashed(flags + [self.negative(level, points) for level in self.levels], len(points))
 
     def marking(self, probe: Probe) -> Probe:
-        """The probe, with a kind of wall for each set of conditions."""
+        """The probe, with a kind of wall for each code."""
 
         def marked(job: Array, origins: Array, axis: int, spans: Array) -> Segments:
             seen = probe(job, origins, axis, spans)
@@ -37,3 +73,19 @@ class Conditions:
             return seen
 
         return marked
+
+    def change_on(self, faces: Boxes, count: int = 64) -> Array:
+        """Whether the code varies over each of these flat boxes."""
+        dimension = self.scene.dimension
+        corners = tensor_grid([np.array([1e-7, 1 - 1e-7])] * dimension)
+        unit = np.vstack([corners, lattice(dimension, count)])
+        extent = faces.upper - faces.lower
+        points = faces.lower[:, None] + extent[:, None] * unit
+        codes = self.codes(points.reshape(-1, dimension)).reshape(len(extent), len(unit))
+        varies = (codes != codes[:, :1]).any(axis=1)
+        if self.levels:
+            endless = np.where(extent == 0, np.inf, 0.0)
+            face, seed = inside_boxes(self.seeds, faces.lower - endless, faces.upper + endless)
+            beside = np.clip(self.seeds[seed], points[face, 0], points[face, len(corners) - 1])
+            varies[face[self.codes(beside) != codes[face, 0]]] = True
+        return np.asarray(varies)

@@ -1,62 +1,159 @@
 """Points in pieces that a wall or an interface cuts, and on those surfaces."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from deepcollo_core._geometry.conditions import Conditions
-from deepcollo_core._geometry.grids import merged, subset
-from deepcollo_core._geometry.panels import Boxes, Probe, Shape
-from deepcollo_core._geometry.points import Points
-from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, Rules
-from deepcollo_core._geometry.scene import OPEN, WALL, Scene, Segments
+from deepcollo_core._geometry.features import Features, region_probe
+from deepcollo_core._geometry.grids import by_patch, merged, subset
+from deepcollo_core._geometry.moments import matched
+from deepcollo_core._geometry.panels import Boxes, Memory, Shape
+from deepcollo_core._geometry.points import PieceTable, Points
+from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, Rules, cube_count
+from deepcollo_core._geometry.scene import OPEN, WALL
 from deepcollo_core._geometry.sweep import extrude, fill, sweep
+from deepcollo_core._geometry.thinning import thinned
 from deepcollo_core._types import Array
 
 _LEAST_FACING = 0.35
 """A surface whose normal has at least this component along an axis is swept along it alone."""
 
 
-def region_probe(scene: Scene, regions: Array) -> Probe:
-    """Sees each job's own region."""
+class PiecePoints(NamedTuple):
+    """One piece's own points; their `patch` means nothing."""
 
-    def probe(job: Array, origins: Array, axis: int, spans: Array) -> Segments:
-        seen = scene.trace(origins, axis, spans)
-        return seen.take(seen.region == regions[job[seen.line]]) if scene.model.dividers else seen
-
-    return probe
+    interior: Points | None  # None for a full piece
+    surface: Points
+    kind: Array  # for each point of the surface, WALL or the index of a divider
 
 
-def ending_with(axes: tuple[int, ...], height: int) -> tuple[int, ...]:
+def piece_points(
+    features: Features, table: PieceTable, memories: Sequence[Memory], rules: Rules
+) -> list[PiecePoints]:
+    """The points inside these pieces and on their walls and interfaces."""
+    scene, count = features.scene, len(table.full)
+    probe, extent = region_probe(scene, table.region), (table.tight_lower, table.tight_upper)
+    cells = Boxes(np.arange(count), table.lower, table.upper)
+    shape = replace(features.surface(probe, memories), extent=extent)
+    axes = tuple(range(scene.dimension)) if features.conditions.moving else scene.axes
+    surface, kind, heights = _surface_points(shape, cells, axes, table.orders, rules)
+    shape = replace(features.solid(probe, memories), extent=extent)
+    free = tuple(range(scene.dimension))
+    exact = any(constraint.at is None for constraint in scene.model.constraints)
+    cut = ~table.full
+    interior = solid_points(shape, cells, cut, free, heights, table.orders, rules, exact)
+    return [
+        PiecePoints(
+            subset(interior, inside) if cut[job] else None,
+            *_capped(features, subset(surface, on), kind[on], table.orders[job], rules),
+        )
+        for job, (inside, on) in enumerate(
+            zip(by_patch(interior, count), by_patch(surface, count), strict=True)
+        )
+    ]
+
+
+def solid_points(
+    shape: Shape,
+    boxes: Boxes,
+    chosen: Array,
+    free: tuple[int, ...],
+    heights: Array,
+    orders: Array,
+    rules: Rules,
+    exact: bool = False,
+) -> Points:
+    """Points in the chosen boxes, which extend along `free`, on lines along their `heights`.
+
+    `exact` masses cost a dense solve for each box, and only a mean constraint needs them.
+    """
+    scene = shape.scene
+    axes = tuple(axis for axis in free if axis in scene.axes)
+    along_lines = orders if len(axes) <= MOST_TENSOR_AXES else np.minimum(orders, 2)
+    exact &= len(axes) in (2, 3) and not rules.checking
+    parts, finer = [], []
+    for height in np.unique(heights[chosen]).tolist():
+        some, order = boxes.take(chosen & (heights == height)), _ending_with(axes, height)
+        surplus = 1.5 if len(axes) == 2 else 1.25
+        parts.append(
+            fill(sweep(shape, some, order, orders, rules, surplus), along_lines, rules, 1.3)
+        )
+        if exact:
+            plenty = np.maximum(orders, 16 if len(axes) == 2 else 12)
+            swept = sweep(shape, some, order, plenty, rules, np.inf)
+            finer.append(fill(swept, np.minimum(orders // 2 + 1, 14), rules, np.inf))
+    points = merged(parts, scene.dimension)
+    face = len(free) < scene.dimension
+    points = _fewer(points, orders[:, list(axes)], face, rules)
+    if exact:
+        fine, count = merged(finer, scene.dimension), len(boxes.job)
+        pairs = zip(by_patch(points, count), by_patch(fine, count), orders, strict=True)
+        for own, other, order in pairs:
+            if own.stop > own.start and other.stop > other.start:
+                degree = int(order[: len(axes)].min()) - 2
+                better = matched(
+                    subset(points, own), subset(fine, other), len(axes), max(degree, 0)
+                )
+                points.mass[own] = better.mass
+    if len(axes) < len(free):
+        points, _ = extrude(points, boxes, free[-1], orders, rules)
+        points = _fewer(points, orders[:, list(free)], face, rules)
+    return points
+
+
+def _fewer(points: Points, orders: Array, face: bool, rules: Rules) -> Points:
+    """Thin the points of each job that has far more than a whole box would."""
+    counts = np.bincount(points.patch, minlength=len(orders))
+    usual = np.array(
+        [cube_count(tuple(order), face) for order in (orders + rules.checking).tolist()]
+    )
+    crowded = counts > (3 if orders.shape[1] > 2 else 2.5) * usual
+    if orders.shape[1] < 2 or not crowded.any():
+        return points
+    parts, slices = [subset(points, ~crowded[points.patch])], by_patch(points, len(orders))
+    for job in np.flatnonzero(crowded):
+        parts.append(
+            thinned(subset(points, slices[job]), np.zeros(counts[job]), 2 * usual[job], rules)[0]
+        )
+    return merged(parts, points.x.shape[1])
+
+
+def _capped(
+    features: Features, surface: Points, kind: Array, orders: Array, rules: Rules
+) -> tuple[Points, Array]:
+    """Thin a surface that has more points than some dozens of sides would need."""
+    dimension = len(orders)
+    face = cube_count(tuple(sorted(orders.tolist())[1:]), True)
+    most = (
+        max(48 * face, 600) if dimension <= 2 else (16 if dimension == 3 else 4 * dimension) * face
+    )
+    if len(kind) <= most:
+        return surface, kind
+    assert surface.normal is not None
+    codes = np.where(kind == WALL, features.conditions.codes(surface.x), -1 - kind)
+    # The two sides of a thin part share their bins, and are told apart by their normals.
+    leading = np.abs(surface.normal).argmax(axis=1)
+    side = 2 * leading + (surface.normal[np.arange(len(kind)), leading] > 0)
+    points, chosen = thinned(surface, codes * 2 * dimension + side, most, rules)
+    return points, kind[chosen]
+
+
+def _ending_with(axes: tuple[int, ...], height: int) -> tuple[int, ...]:
     """The axes in the order of a sweep along `height`, with time, if any, outermost."""
     return (*(axis for axis in reversed(axes) if axis != height), height)
 
 
-def solid_points(
-    shape: Shape, boxes: Boxes, free: tuple[int, ...], heights: Array, orders: Array, rules: Rules
-) -> list[Points]:
-    """Points in a shape that extends along `free`, on lines along each job's height axis."""
-    axes = tuple(axis for axis in free if axis in shape.scene.axes)
-    along_lines = orders if len(axes) <= MOST_TENSOR_AXES else np.minimum(orders, 3)
-    parts = []
-    for height in np.unique(heights).tolist():
-        chosen = boxes.take(heights == height)
-        swept = sweep(shape, chosen, ending_with(axes, height), orders, rules, 1.5)
-        points = fill(swept, along_lines, rules, 1.3)
-        if len(axes) < len(free):
-            points, _ = extrude(points, boxes, free[-1], orders, rules)
-        parts.append(points)
-    return parts
-
-
-def surface_points(
-    conditions: Conditions, boxes: Boxes, regions: Array, orders: Array, rules: Rules
+def _surface_points(
+    shape: Shape, boxes: Boxes, axes: tuple[int, ...], orders: Array, rules: Rules
 ) -> tuple[Points, Array, Array]:
-    """Points on the walls and interfaces of pieces, their kinds, and each piece's height axis."""
-    scene = conditions.scene
-    shape = Shape(scene, conditions.marking(region_probe(scene, regions)), conditions.marks)
-    axes = tuple(range(scene.dimension)) if conditions.moving else scene.axes
-    found = []
+    """Points on walls and interfaces, their kinds, and the best axis for each piece's lines."""
+    scene, found = shape.scene, []
+    surplus = 8.0 if len(axes) == 2 else 2.0
     for height in scene.axes:
-        _, lines, weight, seen = sweep(shape, boxes, ending_with(axes, height), orders, rules, 8.0)
+        order = _ending_with(axes, height)
+        _, lines, weight, seen = sweep(shape, boxes, order, orders, rules, surplus)
         row, end = np.nonzero(seen.kind != OPEN)
         line = seen.line[row]
         x, kind = seen.end_points(lines.lower, height)[row, end], seen.kind[row, end]
@@ -65,12 +162,12 @@ def surface_points(
     x, job, weight, normal, kind, along = (np.concatenate(p) for p in zip(*found, strict=True))
     stretch, heights = _blend(normal[:, : len(scene.axes)], along, job, len(boxes.job))
     kept = np.flatnonzero(stretch > 1e-14)
-    kept = kept[np.argsort(job[kept], kind="stable")]
+    kept = kept[np.lexsort((normal[kept, along[kept]] > 0, along[kept], job[kept]))]
     points, kind = subset(Points(x, job, weight * stretch, normal), kept), kind[kept]
     if len(axes) < scene.dimension:
         points, source = extrude(points, boxes, scene.space, orders, rules)
         kind = kind[source]
-    return merged([points], scene.dimension, True), np.maximum(kind, WALL), heights
+    return points, np.maximum(kind, WALL), heights
 
 
 def _blend(normal: Array, along: Array, job: Array, count: int) -> tuple[Array, Array]:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from deepcollo_core._geometry.roots import Level
+from deepcollo_core._errors import InputError
 from deepcollo_core._geometry.rules import tensor_grid
+from deepcollo_core._language.functions import Function
 from deepcollo_core._language.model import Model
 from deepcollo_core._types import Array
 
@@ -17,20 +18,13 @@ def lattice(dimension: int, count: int) -> Array:
     return (np.arange(1, count + 1)[:, None] * steps[:dimension] + 0.1234) % 1
 
 
-def varies_in_time(level: Level, lower: Array, upper: Array) -> bool:
-    points = lower + (upper - lower) * lattice(len(lower), 1024)
-    earliest = points.copy()
-    earliest[:, -1] = lower[-1]
-    return not np.array_equal(level(points), level(earliest), equal_nan=True)
-
-
-def divider_normals(divider: Level, points: Array, size: Array) -> Array:
+def divider_normals(divider: Function, points: Array, size: Array) -> Array:
     """Unit gradients [n, d]; zero where there is none."""
     if len(points) == 0:
         return np.zeros(points.shape)
-    if hasattr(divider, "gradient"):
+    try:
         gradient = np.array(divider.gradient(points), dtype=float)
-    else:
+    except InputError:  # data that has no derivative
         step = 2.0 ** np.round(np.log2(1e-5 * size))  # a power of two is added without rounding
         moved = points[:, None, None] + np.diag(step)[:, None] * _STEPS[:, None]
         values = divider(moved.reshape(-1, len(size))).reshape(moved.shape[:3])
@@ -45,31 +39,44 @@ def island_seeds(model: Model, lower: Array, upper: Array) -> Array:
     found = [np.zeros((0, len(lower)))]
     if model.dividers:
         found += [np.reshape([witness.point for witness in model.witnesses()], (-1, len(lower)))]
-        found += [_extrema(divider, lower, upper) for divider in model.dividers]
+        found += [extrema(divider, lower, upper) for divider in model.dividers]
     return np.unique(np.vstack(found), axis=0)
 
 
-def _extrema(level: Level, lower: Array, upper: Array) -> Array:
-    """Pits where the level is negative and peaks where it is not, by a shrinking search."""
+def extrema(level: Function, lower: Array, upper: Array) -> Array:
+    """Pits where the level is negative and peaks where it is not, by a shrinking search.
+
+    Along an axis that the level ignores they are NaN, which stands for everywhere.
+    """
     dimension = len(lower)
-    side = max(int(20_000 ** (1 / dimension)), 3)
-    grid = lower + (upper - lower) * tensor_grid([(np.arange(side) + 0.487) / side] * dimension)
-    values = level(grid).reshape((side,) * dimension)
-    moves = tensor_grid([np.array([0.0, -1.0, 1.0])] * dimension) * (upper - lower) / side
+    used = np.isin(np.arange(dimension), level.axes)
+    side = min(max(int(16_000 ** (1 / max(used.sum(), 1))), 3), 1024)
+    ticks = [(np.arange(side if use else 1) + 0.487) / side for use in used]
+    grid = lower + (upper - lower) * tensor_grid(ticks)
+    values = level(grid).reshape([len(tick) for tick in ticks])
+    steps = [np.array([0.0, -1.0, 1.0] if use else [0.0]) for use in used]
+    moves = tensor_grid(steps) * (upper - lower) / side
     found = []
     for sign in (1.0, -1.0):
         height, lowest = sign * values, np.ones(values.shape, dtype=bool)
         for axis in range(dimension):
             rise = np.diff(height, axis=axis, prepend=np.inf, append=np.inf)
-            # Along an axis that the level ignores, the first point stands for all.
             lowest &= (np.delete(rise, -1, axis) < 0) & (np.delete(rise, 0, axis) >= 0)
         points = grid[lowest.ravel()][:256]
+        if _is_affine(values):
+            points = points[:0]
         for halving in range(30 if len(points) else 0):
             trials = np.clip(points[:, None] + moves * 0.6**halving, lower, upper)
             seen = sign * level(trials.reshape(-1, dimension)).reshape(len(points), -1)
             points = trials[np.arange(len(points)), np.nan_to_num(seen, nan=np.inf).argmin(axis=1)]
         found.append(points[sign * level(points) < 0] if len(points) else points)
-    return np.vstack(found)
+    return np.where(used, np.vstack(found), np.nan)
+
+
+def _is_affine(values: Array) -> bool:
+    bends = [np.diff(values, 2, axis=axis) for axis in range(values.ndim)]
+    flat = all((np.abs(bend) <= 1e-13 * np.abs(values).max()).all() for bend in bends)
+    return bool(flat)
 
 
 def surely_undivided(model: Model, lowers: Array, uppers: Array) -> Array:

@@ -1,5 +1,7 @@
 """Points in whole boxes and on whole faces."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from deepcollo_core._geometry.panels import Boxes
@@ -37,6 +39,12 @@ def facing(points: Points, axis: int, sign: float) -> Points:
 def subset(points: Points, which: Array | slice) -> Points:
     normal = None if points.normal is None else points.normal[which]
     return Points(points.x[which], points.patch[which], points.mass[which], normal)
+
+
+def by_patch(points: Points, count: int) -> list[slice]:
+    """Where the points of each of `count` patches are."""
+    bounds = np.searchsorted(points.patch, np.arange(count + 1)).tolist()
+    return [slice(*pair) for pair in pairwise(bounds)]
 
 
 def relabelled(points: Points, labels: Array) -> Points:

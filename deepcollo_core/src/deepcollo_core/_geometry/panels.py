@@ -1,9 +1,9 @@
 """Splitting boxes along one axis into panels, over which a shape varies smoothly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _NEAR_END = 1e-5
 _SURVEY = np.array([_NEAR_END, 0.03, 0.13, 0.29, 0.49, 0.69, 0.86, 0.97, 1 - _NEAR_END])
 _BRIEF_SURVEY = _SURVEY[[0, 4, -1]]
 _MANY_PANELS = 200
-_SECTIONS = np.arange(1, 16) / 16
+_SECTIONS = np.arange(1, 32) / 32
 
 
 class Boxes(NamedTuple):
@@ -49,13 +49,23 @@ class Panels(NamedTuple):
         return Panels(*(column[which] for column in self))
 
 
+Memory = dict[Hashable, Any]
+"""What has been worked out for one piece."""
+
+
 @dataclass(frozen=True)
 class Shape:
-    """A set known by what lines see of it, and by the points of space where it turns."""
+    """A set known by what lines see of it."""
 
     scene: Scene
     probe: Probe
-    marks: Array
+    marks: tuple[Array, ...]
+    """For each axis, points [n, d] where it turns."""
+    seeds: Array
+    """Points [n, d] that lines must pass, lest they miss a small part."""
+    memory: Sequence[Memory] | None = None
+    extent: tuple[Array, Array] | None = None
+    """For each job, a box around its part of the set."""
 
     def trace(self, lines: Boxes, axis: int) -> Segments:
         return self.probe(lines.job, lines.lower, axis, lines.span(axis))
@@ -74,14 +84,27 @@ class Shape:
             found = self.panels(sides, (axis, height), precision)
             breaks.append((np.repeat(owner[found.box], 2), found.ends.ravel()))
         box, position = (np.concatenate(part) for part in zip(*breaks, strict=True))
-        return self._between(boxes, axis, box, position, 8 * precision)
+        panels = self._between(boxes, axis, box, position, 8 * precision)
+        if self.extent is None:
+            return panels
+        low, high = (bound[boxes.job[panels.box], axis] for bound in self.extent)
+        middle = panels.ends.mean(axis=1)
+        return panels.take((middle >= low) & (middle <= high))
 
     def _cross_sections(self, boxes: Boxes, axis: int) -> tuple[Array, Array]:
-        every, nudge = np.arange(len(boxes.job)), 2 * self.scene.rounding[axis]
-        box, seed = inside_boxes(self.scene.seeds, *self._reach(boxes))
-        low, high = boxes.lower[:, axis] + nudge, boxes.upper[:, axis] - nudge
-        through = np.clip(self.scene.seeds[seed, axis], low[box], high[box])
-        return np.concatenate([every, every, box]), np.concatenate([low, high, through])
+        every = np.arange(len(boxes.job))
+        low, high = (side[:, axis] for side in self._inset(boxes))
+        box, seed = inside_boxes(self.seeds, *self._reach(boxes), axis)
+        through = np.clip(self.seeds[seed, axis], low[box], high[box])
+        box, level = np.concatenate([every, every, box]), np.concatenate([low, high, through])
+        order = np.lexsort((level, box))
+        order = order[starts(box[order], level[order])]
+        return box[order], level[order]
+
+    def _inset(self, boxes: Boxes) -> tuple[Array, Array]:
+        """Just inside, since a line that runs along a wall could be found on either side of it."""
+        nudge = np.minimum(self.scene.aside, (boxes.upper - boxes.lower) / 2)
+        return boxes.lower + nudge, boxes.upper - nudge
 
     def _reach(self, boxes: Boxes) -> tuple[Array, Array]:
         """The boxes with room for rounding, and without limit in time if nothing moves."""
@@ -91,28 +114,21 @@ class Shape:
 
     def _known_breaks(self, boxes: Boxes, axes: tuple[int, ...]) -> tuple[Array, Array]:
         """The boxes' ends, the marks in them, and where the shape crosses their edges."""
-        axis, space, rounding = axes[0], self.scene.space, self.scene.rounding
-        every = np.arange(len(boxes.job))
-        box, position = np.repeat(every, 2), boxes.span(axis).ravel()
-        if axis < space:
-            lower, upper = self._reach(boxes)
-            holder, mark = inside_boxes(self.marks, lower[:, :space], upper[:, :space], axis)
-            at = np.clip(self.marks[mark, axis], *boxes.span(axis)[holder].T)
-            box, position = np.concatenate([box, holder]), np.concatenate([position, at])
+        axis, every = axes[0], np.arange(len(boxes.job))
+        holder, mark = inside_boxes(self.marks[axis], *self._reach(boxes), axis)
+        at = np.clip(self.marks[axis][mark, axis], *boxes.span(axis)[holder].T)
+        box = np.concatenate([np.repeat(every, 2), holder])
+        position = np.concatenate([boxes.span(axis).ravel(), at])
         others = list(axes[1:])
         sides = np.array(list(product((False, True), repeat=len(others))))
         edge_box = np.repeat(every, len(sides))
         edges = boxes.take(edge_box)
-        # Just inside, since a line that runs along a wall could be found on either side of it.
-        edges.lower[:, others] = np.where(
-            np.tile(sides, (len(every), 1)),
-            edges.upper[:, others] - 2 * rounding[others],
-            edges.lower[:, others] + 2 * rounding[others],
-        )
+        low, high = (side[:, others] for side in self._inset(edges))
+        edges.lower[:, others] = np.where(np.tile(sides, (len(every), 1)), high, low)
         met = self.trace(edges, axis)
         row, end = np.nonzero(met.kind != OPEN)
         slope = np.abs(met.normal[row, end])
-        blur = 8 * (slope @ rounding) / np.maximum(slope[:, axis], 1e-9)
+        blur = 4 * (slope @ self.scene.aside) / np.maximum(slope[:, axis], 1e-9)
         exact = np.arange(len(box) + len(row)) < len(box)
         blur = np.concatenate([np.zeros(len(box)), blur])
         box = np.concatenate([box, edge_box[met.line[row]]])
@@ -173,7 +189,7 @@ class Shape:
         crowded = np.bincount(panels.box).max(initial=0) > _MANY_PANELS
         low, high = panels.ends[:, :1], panels.ends[:, 1:]
         at = low + (high - low) * (_BRIEF_SURVEY if crowded else _SURVEY)
-        seeds = self.scene.seeds
+        seeds = self.seeds
         if len(seeds):
             lower, upper = self._reach(boxes.take(panels.box))
             # A section that passes beside a seed may still cut its island.
@@ -181,11 +197,13 @@ class Shape:
             lower[flat], upper[flat] = -np.inf, np.inf
             lower[:, axis], upper[:, axis] = panels.ends.T
             panel, seed = inside_boxes(seeds, lower, upper, axis)
+            distinct = starts(panel, seeds[seed, axis])
+            panel, seed = panel[distinct], seed[distinct]
             rank = ranks(panel)
             extra = np.repeat(at[:, 1:2], rank.max(initial=-1) + 1, axis=1)
             extra[panel, rank] = seeds[seed, axis]
             at = np.sort(np.hstack([at, np.clip(extra, at[:, :1], at[:, -1:])]))
-        margin = np.minimum(16 * self.scene.rounding[axis], (high - low) / 2)
+        margin = np.minimum(2 * self.scene.aside[axis], (high - low) / 2)
         return np.asarray(np.clip(at, low + margin, high - margin))
 
     def _locate(

@@ -19,11 +19,14 @@ def between(keys: Array, low: Array, high: Array) -> tuple[Array, Array]:
 
 
 def inside_boxes(points: Array, lower: Array, upper: Array, axis: int = 0) -> tuple[Array, Array]:
-    """The pairs (box, point) with the point in the closed box; `axis` narrows the search."""
+    """The pairs (box, point) with the point in the closed box.
+
+    The search runs along `axis`. Along any other, a coordinate of NaN is in every box.
+    """
     order = np.argsort(points[:, axis], kind="stable")
     box, found = between(points[order, axis], lower[:, axis], upper[:, axis])
     point = order[found]
-    held = ((points[point] >= lower[box]) & (points[point] <= upper[box])).all(axis=1)
+    held = ~((points[point] < lower[box]) | (points[point] > upper[box])).any(axis=1)
     return box[held], point[held]
 
 

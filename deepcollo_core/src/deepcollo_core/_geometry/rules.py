@@ -41,6 +41,13 @@ def scattered_count(orders: tuple[int, ...], surplus: float) -> int:
     return max(int(surplus * polynomials), 16)
 
 
+def cube_count(orders: tuple[int, ...], face: bool) -> int:
+    """The number of points in a whole cell, or on one of its faces."""
+    if len(orders) + face > MOST_TENSOR_AXES:
+        return scattered_count(orders, 1.5 if face else 2.5)
+    return prod(orders)
+
+
 class Rules:
     """The rules for fitting or, given a generator, for checking at other points."""
 
@@ -72,8 +79,7 @@ class Rules:
         """Points [n, len(orders)] and weights in a cell, or on one of its faces."""
         if (orders, face) not in self._cubes:
             if len(orders) + face > MOST_TENSOR_AXES:
-                count = scattered_count(orders, 1.5 if face else 2.5)
-                rule = self.scattered(len(orders), count)
+                rule = self.scattered(len(orders), cube_count(orders, face))
             else:
                 lines = [self.line(order) for order in orders]
                 weight = reduce(np.multiply.outer, [line[1] for line in lines], np.ones(1))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepcollo_core._geometry.dividers import divider_normals, island_seeds, varies_in_time
+from deepcollo_core._geometry.dividers import divider_normals, island_seeds
 from deepcollo_core._geometry.ragged import starts
 from deepcollo_core._geometry.roots import sign_changes
 from deepcollo_core._language.model import Model
@@ -50,11 +50,18 @@ class Scene:
         self.rounding: Array = 2e-14 * self.size + 4 * np.spacing(far)
 
     @cached_property
+    def aside(self) -> Array:
+        """How far a line must be from a wall that it runs along, to be surely on one side."""
+        domain, space = self.model.domain, self.space
+        aside = self.rounding.copy()
+        if not domain.fills(self.lower[:space], self.upper[:space]):
+            aside[:space] = np.maximum(aside[:space], 1.25 * domain.slack)
+        return aside
+
+    @cached_property
     def axes(self) -> tuple[int, ...]:
         """The axes along which the pieces change shape: time only if a divider moves."""
-        moving = self.space < self.dimension and any(
-            varies_in_time(divider, self.lower, self.upper) for divider in self.model.dividers
-        )
+        moving = any(self.space in divider.axes for divider in self.model.dividers)
         return tuple(range(self.dimension if moving else self.space))
 
     @cached_property
@@ -83,22 +90,22 @@ class Scene:
     def inside(self, origins: Array, axis: int, spans: Array) -> Segments:
         """As `trace`, but blind to the dividers."""
         domain, slack = self.model.domain, self.rounding[axis]
-        if axis >= self.space or len(origins) == 0:
-            line = np.flatnonzero(domain.contains(origins[:, : self.space]) if len(origins) else [])
-            ends = np.tile([-np.inf, np.inf], (len(line), 1))
-            normal = np.zeros((len(line), 2, self.dimension))
-        else:
-            met = domain.crossings(np.ascontiguousarray(origins[:, : self.space]), axis)
-            line, ends = met.line[::2], met.position.reshape(-1, 2)
+        places = np.ascontiguousarray(origins[:, : self.space])
+        if axis < self.space and len(origins):
+            met = domain.crossings(places, axis)
+            line, chord = met.line[::2], met.position.reshape(-1, 2)
             normal = np.zeros((len(line), 2, self.dimension))
             normal[:, :, : self.space] = met.normal.reshape(-1, 2, self.space)
+        else:
+            line = np.flatnonzero(domain.contains(places) if len(origins) else [])
+            chord = np.tile([-np.inf, np.inf], (len(line), 1))
+            normal = np.zeros((len(line), 2, self.dimension))
         span = spans[line]
-        wall = (ends >= span[:, :1] - slack) & (ends <= span[:, 1:] + slack)
+        wall = (chord >= span[:, :1] - slack) & (chord <= span[:, 1:] + slack)
         if axis in self.model.periodic:
-            wall &= np.abs(ends - [self.lower[axis], self.upper[axis]]) > slack
-        ends = np.where(wall & (np.abs(ends - span) > slack), ends, span)
-        raw = ends if axis >= self.space or len(line) == 0 else met.position.reshape(-1, 2)
-        keep = np.minimum(raw[:, 1], span[:, 1]) - np.maximum(raw[:, 0], span[:, 0]) > slack
+            wall &= np.abs(chord - [self.lower[axis], self.upper[axis]]) > slack
+        ends = np.where(wall & (np.abs(chord - span) > slack), chord, span)
+        keep = np.minimum(chord[:, 1], span[:, 1]) - np.maximum(chord[:, 0], span[:, 0]) > slack
         along_line = np.outer([-1.0, 1.0], np.arange(self.dimension) == axis)
         normal = np.where(wall[:, :, None], normal, along_line)
         region = np.zeros(len(line), dtype=np.int64)
@@ -108,7 +115,7 @@ class Scene:
         slack, count = self.rounding[axis], len(whole.line)
         through = origins[whole.line]
         inner = whole.ends + np.array([slack, -slack])
-        visit = np.unique(self.seeds[:, axis])
+        visit = np.unique(self.seeds[~np.isnan(self.seeds[:, axis]), axis])
         cuts = [(np.arange(count), whole.ends[:, 0], whole.kind[:, 0], whole.normal[:, 0])]
         for index, divider in enumerate(self.model.dividers):
             owner, position = sign_changes(divider, through, axis, inner, visit)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from deepcollo_core._errors import InputError
-from deepcollo_core._geometry.cut import region_probe, solid_points
+from deepcollo_core._geometry.cut import solid_points
 from deepcollo_core._geometry.dividers import lattice
-from deepcollo_core._geometry.grids import facing, grid_points, merged, relabelled, subset
+from deepcollo_core._geometry.features import Features, region_probe
+from deepcollo_core._geometry.grids import facing, grid_points, merged, subset
 from deepcollo_core._geometry.neighbours import Contacts
-from deepcollo_core._geometry.panels import Boxes, Probe, Shape
+from deepcollo_core._geometry.panels import Boxes, Probe
 from deepcollo_core._geometry.points import PieceTable, Points, Seams
 from deepcollo_core._geometry.ragged import between
 from deepcollo_core._geometry.rules import Rules
@@ -15,8 +16,9 @@ from deepcollo_core._geometry.scene import OPEN, Scene, Segments
 from deepcollo_core._types import Array
 
 
-def face_seams(scene: Scene, table: PieceTable, contacts: Contacts, rules: Rules) -> Seams:
+def face_seams(features: Features, table: PieceTable, contacts: Contacts, rules: Rules) -> Seams:
     """Points on the parts of the contacts that belong to both pieces."""
+    scene = features.scene
     axis, slack = contacts.axis, 4 * scene.rounding[contacts.axis]
     contacts = contacts.take(
         (table.tight_upper >= table.upper - slack)[contacts.below, axis]
@@ -30,13 +32,9 @@ def face_seams(scene: Scene, table: PieceTable, contacts: Contacts, rules: Rules
     whole = (table.full[below] & table.full[above]) | (not varying)
     parts = grid_points(faces.take(whole), orders, rules, axis)
     if not whole.all():
-        cut = np.flatnonzero(~whole)
-        probe = _shared_probe(scene, table, contacts.take(cut))
-        boxes = Boxes(np.arange(len(cut)), lower[cut], upper[cut])
-        heights = np.full(len(cut), varying[0])
-        shape = Shape(scene, probe, scene.landmarks)
-        found = solid_points(shape, boxes, free, heights, orders[cut], rules)
-        parts += [relabelled(points, cut) for points in found]
+        shape = features.solid(_shared_probe(scene, table, contacts))
+        heights = np.full(len(whole), varying[0])
+        parts.append(solid_points(shape, faces, ~whole, free, heights, orders, rules))
     points = facing(merged(parts, scene.dimension), axis, 1.0)
     assert points.normal is not None
     pair, other_x = points.patch, points.x.copy()
@@ -48,9 +46,13 @@ def face_seams(scene: Scene, table: PieceTable, contacts: Contacts, rules: Rules
 def _shared_probe(scene: Scene, table: PieceTable, contacts: Contacts) -> Probe:
     """Sees what is in the one piece just below a face and in the other just above it."""
     normal, count = contacts.axis, len(contacts.below)
-    nudge = 2 * scene.rounding[normal]
+    thickness = (table.tight_upper - table.tight_lower)[:, normal]
+    nudge = np.minimum(scene.aside[normal], thickness / 2)
     level = np.concatenate(
-        [table.upper[contacts.below, normal] - nudge, table.lower[contacts.above, normal] + nudge]
+        [
+            (table.upper[:, normal] - nudge)[contacts.below],
+            (table.lower[:, normal] + nudge)[contacts.above],
+        ]
     )
     regions = table.region[np.concatenate([contacts.below, contacts.above])]
     one_side = region_probe(scene, regions)
@@ -67,9 +69,10 @@ def _shared_probe(scene: Scene, table: PieceTable, contacts: Contacts) -> Probe:
         )
         # A surface that crosses the face at a slant is met at two slightly different places.
         slope = np.abs(shared.normal)
-        blur = 4 * (slope @ scene.rounding) / np.maximum(slope[:, :, axis], 1e-9)
+        blur = 2 * (slope @ scene.aside) / np.maximum(slope[:, :, axis], 1e-9)
         blur = np.where(shared.kind == OPEN, 0.0, blur).sum(axis=1)
-        return shared.take(shared.ends[:, 1] - shared.ends[:, 0] > blur)
+        blur[(regions[job] == regions[job + count])[shared.line]] = 0.0
+        return shared.take(shared.ends[:, 1] - shared.ends[:, 0] > blur + scene.rounding[axis])
 
     return probe
 

@@ -3,26 +3,28 @@
 import numpy as np
 
 from deepcollo_core._geometry.dividers import lattice, surely_undivided
+from deepcollo_core._geometry.features import Features, region_probe
 from deepcollo_core._geometry.panels import Boxes, Shape
 from deepcollo_core._geometry.points import Piece
 from deepcollo_core._geometry.ragged import inside_boxes, starts
 from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, tensor_grid
-from deepcollo_core._geometry.scene import Scene
 from deepcollo_core._geometry.sweep import SOLID_PRECISION
 from deepcollo_core._types import Array
 
 _STATIONS = np.array([0.02, 0.27, 0.51, 0.76, 0.98])
 
 
-def find_pieces(scene: Scene, lowers: Array, uppers: Array) -> list[list[Piece]]:
+def find_pieces(features: Features, lowers: Array, uppers: Array) -> list[list[Piece]]:
     """For each cell, its pieces in the order of their regions."""
+    scene = features.scene
     model, space = scene.model, scene.space
     cells = list(zip(lowers, uppers, strict=True))
     plain = np.array([model.domain.fills(low[:space], high[:space]) for low, high in cells], bool)
     regions = np.zeros(len(cells), dtype=np.int64)
     if model.dividers and len(cells):
         plain &= surely_undivided(model, lowers, uppers)
-        plain[inside_boxes(scene.seeds, lowers, uppers)[0]] = False
+        for axis in scene.axes:  # each seed has a coordinate along one of them at least
+            plain[inside_boxes(scene.seeds, lowers, uppers, axis)[0]] = False
         regions = model.regions((lowers + uppers) / 2)
     pieces = [
         [Piece(low, high, region, True, low, high)] if whole else []
@@ -30,13 +32,14 @@ def find_pieces(scene: Scene, lowers: Array, uppers: Array) -> list[list[Piece]]
     ]
     if not plain.all():
         doubtful = np.flatnonzero(~plain)
-        for cell, piece in _survey(scene, Boxes(doubtful, lowers[doubtful], uppers[doubtful])):
+        for cell, piece in _survey(features, Boxes(doubtful, lowers[doubtful], uppers[doubtful])):
             pieces[cell].append(piece)
     return pieces
 
 
-def _survey(scene: Scene, cells: Boxes) -> list[tuple[int, Piece]]:
-    shape = Shape(scene, lambda _, *line: scene.trace(*line), scene.landmarks)
+def _survey(features: Features, cells: Boxes) -> list[tuple[int, Piece]]:
+    scene = features.scene
+    shape = features.solid(region_probe(scene))
     boxes = cells._replace(job=np.arange(len(cells.job)))
     cut = np.zeros(len(cells.job), dtype=bool)
     sightings = []
@@ -58,6 +61,10 @@ def _survey(scene: Scene, cells: Boxes) -> list[tuple[int, Piece]]:
         np.maximum.reduceat(upper[order], first),
     )
     cell, region = cell[order[first]], region[order[first]]
+    if len(scene.axes) > MOST_TENSOR_AXES:  # scattered lines may fall short of a piece's extremes
+        margin = 0.1 * (upper - lower)
+        lower = np.maximum(lower - margin, cells.lower[cell])
+        upper = np.minimum(upper + margin, cells.upper[cell])
     cut |= np.bincount(cell, minlength=len(cut)) > 1
     return [
         (
@@ -93,12 +100,12 @@ def _scattered_survey(
     scene, across = shape.scene, list(axes[:-1])
     edges = tensor_grid([np.array([0.0, 1.0])] * len(across))
     unit = np.vstack([edges, lattice(len(across), 200)])
-    marks = np.pad(shape.marks, ((0, 0), (0, scene.dimension - scene.space)))
-    marks = np.vstack([marks, scene.seeds])[:, across]
-    low = boxes.lower[:, None, across] + 2 * scene.rounding[across]
-    high = boxes.upper[:, None, across] - 2 * scene.rounding[across]
+    marks = np.where(np.isnan(shape.seeds), scene.lower + scene.size / 2, shape.seeds)[:, across]
+    low = boxes.lower[:, None, across] + scene.aside[across]
+    high = boxes.upper[:, None, across] - scene.aside[across]
     at = np.concatenate([low + (high - low) * unit, np.clip(marks, low, high)], axis=1)
     lines = boxes.take(np.repeat(np.arange(len(at)), at.shape[1]))
     lower, upper = lines.lower.copy(), lines.upper.copy()
     lines.lower[:, across] = lines.upper[:, across] = at.reshape(-1, len(across))
+    lower[:, across] = upper[:, across] = lines.lower[:, across]
     return lines, lower, upper

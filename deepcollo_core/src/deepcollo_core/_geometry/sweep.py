@@ -1,18 +1,23 @@
 """Weighted parallel lines that cover a shape, and Gauss points on them."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from deepcollo_core._geometry.panels import Boxes, Panels, Shape
 from deepcollo_core._geometry.points import Points
-from deepcollo_core._geometry.ragged import distinct_rows, totals
-from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, Rules, scattered_count
+from deepcollo_core._geometry.ragged import expand, totals
+from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, Rules, scattered_count, sobol
 from deepcollo_core._geometry.scene import Segments
 from deepcollo_core._types import Array
 
 SOLID_PRECISION = 1e-6
 """How closely the panels of a three-dimensional shape are located, relative to its box."""
+
+
+_MOST_GRADED = 32
+_GRADES = np.concatenate([[0], 0.25 ** np.arange(8, 0, -1), 1 - 0.25 ** np.arange(1, 9), [1]])
 
 
 class Sweep(NamedTuple):
@@ -27,20 +32,55 @@ class Sweep(NamedTuple):
 def sweep(
     shape: Shape, boxes: Boxes, axes: tuple[int, ...], orders: Array, rules: Rules, surplus: float
 ) -> Sweep:
-    """Lines along `axes[-1]`. A box's panels share up to `surplus` times its job's order."""
+    """Lines along `axes[-1]`. A box's panels share up to `surplus` times its job's order.
+
+    An infinite surplus asks for a rule that is accurate to rounding.
+    """
     weight = np.ones(len(boxes.job))
     if len(axes) > MOST_TENSOR_AXES:
-        boxes, weight = _scattered_lines(boxes, list(axes[:-1]), orders, rules)
+        boxes, weight = _scattered_lines(shape, boxes, axes, orders, rules)
     else:
         precision = SOLID_PRECISION if len(axes) == 3 else 0.0
         for level, axis in enumerate(axes[:-1]):
-            panels = shape.panels(boxes, axes[level:], precision)
+            find = _remembered_panels if level == 0 else Shape.panels
+            panels = find(shape, boxes, axes[level:], precision)
+            if surplus == np.inf and len(axes) == 2:
+                panels = _graded(panels)
             width = panels.ends[:, 1] - panels.ends[:, 0]
             counts = share(panels.box, width, orders[boxes.job[panels.box], axis], surplus)
             panel, position, mass = panel_nodes(panels, counts, rules)
             owner = panels.box[panel]
             boxes, weight = boxes.take(owner).fixed(axis, position), weight[owner] * mass
     return Sweep(axes[-1], boxes, weight, shape.trace(boxes, axes[-1]))
+
+
+def _remembered_panels(
+    shape: Shape, boxes: Boxes, axes: tuple[int, ...], precision: float
+) -> Panels:
+    """The panels of whole cells, which do not depend on the points and so are found once."""
+    if shape.memory is None or len(boxes.job) == 0:
+        return shape.panels(boxes, axes, precision)
+    key = (axes, len(shape.marks[axes[0]]), shape.probe.__name__)
+    memories = [shape.memory[job] for job in boxes.job]
+    new = np.flatnonzero([key not in memory for memory in memories])
+    if len(new):
+        found = shape.panels(boxes.take(new), axes, precision)
+        bounds = np.searchsorted(found.box, np.arange(len(new) + 1))
+        for box, (first, stop) in zip(new, pairwise(bounds), strict=True):
+            memories[box][key] = found.ends[first:stop], found.tangent[first:stop]
+    ends, tangent = zip(*(memory[key] for memory in memories), strict=True)
+    box = np.repeat(np.arange(len(ends)), [len(part) for part in ends])
+    return Panels(box, np.concatenate(ends), np.concatenate(tangent))
+
+
+def _graded(panels: Panels) -> Panels:
+    """Panels that shrink towards each end, which copes with a tangent point just beyond it."""
+    simple = np.bincount(panels.box)[panels.box] <= _MOST_GRADED
+    parent, rank = expand(np.where(simple, len(_GRADES) - 1, 1))
+    grades = np.where(simple[parent, None], _GRADES[rank[:, None] + np.arange(2)], [0.0, 1.0])
+    low, high = panels.ends[parent, :1], panels.ends[parent, 1:]
+    tangent = panels.tangent[parent] & (grades == [0.0, 1.0])
+    return Panels(panels.box[parent], low + (high - low) * grades, tangent)
 
 
 def share(owner: Array, width: Array, order: Array, surplus: float) -> Array:
@@ -69,19 +109,27 @@ def panel_nodes(panels: Panels, counts: Array, rules: Rules) -> tuple[Array, Arr
 
 
 def _scattered_lines(
-    boxes: Boxes, across: list[int], orders: Array, rules: Rules
+    shape: Shape, boxes: Boxes, axes: tuple[int, ...], orders: Array, rules: Rules
 ) -> tuple[Boxes, Array]:
-    parts = []
-    for order, group in distinct_rows(orders[boxes.job][:, across]):
-        unit, weight = rules.scattered(len(across), max(scattered_count(order, 6.0), 256))
-        lines = boxes.take(np.repeat(group, len(unit)))
-        half = (lines.upper - lines.lower)[:, across] / 2
-        # Evenly, not crowded at the edges of the box, which a round shape does not reach.
-        even = np.tile(2 * np.arcsin(unit) / np.pi, (len(group), 1))
-        lines.lower[:, across] = lines.upper[:, across] = lines.lower[:, across] + half * (1 + even)
-        parts.append((*lines, (2 * half).prod(axis=1) / len(weight)))
-    job, lower, upper, weight = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return Boxes(job, lower, upper), weight
+    """Evenly scattered lines, as many as it takes for enough to meet each job's set."""
+    across, parts = list(axes[:-1]), [(*boxes.take(boxes.job[:0]), np.zeros(0))]
+    for index, job in enumerate(boxes.job.tolist()):
+        low, high = boxes.lower[index, across], boxes.upper[index, across]
+        if shape.extent is not None:
+            low = np.maximum(low, shape.extent[0][job, across])
+            high = np.minimum(high, shape.extent[1][job, across])
+        count = wanted = max(scattered_count(tuple(orders[job, list(axes)].tolist()), 2.0), 128)
+        for _ in range(3):
+            lines = boxes.take(np.full(count, index))
+            at = low + (high - low) * sobol(len(across), count, rules.seed)
+            lines.lower[:, across] = lines.upper[:, across] = at
+            hits = len(np.unique(shape.trace(lines, axes[-1]).line))
+            if hits >= 0.7 * wanted:
+                break
+            count = min(count * wanted // max(hits, wanted // 16), 200_000)
+        parts.append((*lines, np.full(len(at), np.prod(high - low) / len(at))))
+    jobs, lower, upper, weight = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return Boxes(jobs, lower, upper), weight
 
 
 def fill(swept: Sweep, orders: Array, rules: Rules, surplus: float) -> Points:
