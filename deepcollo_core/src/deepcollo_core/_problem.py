@@ -80,6 +80,11 @@ class Problem(Record):
         """Read a TOML file. Paths inside it are relative to it."""
         path = Path(path)
         data = read_toml(path)
+        let = data.get("let")
+        for key in let if isinstance(let, dict) else ():
+            # TOML puts every line below [let] into it, where a condition would go unnoticed.
+            if key in cls.model_fields and isinstance(let[key], list):  # type: ignore[index]
+                raise InputError(f"{path}: let.{key}: move this line above the first [table]")
         try:
             return cls.model_validate(data, context={"folder": path.absolute().parent})
         except ValidationError as error:
@@ -124,7 +129,7 @@ class Problem(Record):
 def problem_to_data(problem: Problem) -> dict[str, Any]:
     """Plain data that needs no other file. A callable leaves only its name."""
     data = problem.model_dump(mode="json", exclude={"let"}, exclude_none=True)
-    data["let"] = {name: _definition_to_data(entry) for name, entry in problem.let.items()}
+    data["let"] = {name: _definition_to_data(name, entry) for name, entry in problem.let.items()}
     for field in ("boundary", "constraints"):
         data[field] = [entry if len(entry) > 1 else entry["equation"] for entry in data[field]]
     if data["unknowns"] == ["u"]:
@@ -139,9 +144,16 @@ def problem_from_data(data: Mapping[str, Any]) -> Problem:
         raise InputError(explain(error)) from None
 
 
-def _definition_to_data(entry: Any) -> Any:
-    if isinstance(entry, Table | Unsaved):
+def _definition_to_data(name: str, entry: Any) -> Any:
+    if isinstance(entry, Table):
+        columns = {key: list(column) for key, column in entry.read(f"let.{name}").items()}
+        return entry.model_dump(exclude={"file", "columns"}, exclude_defaults=True) | {
+            "columns": columns
+        }
+    if isinstance(entry, Unsaved):
         return entry.model_dump(mode="json", exclude_none=True)
     if callable(entry):
         return {"callable": getattr(entry, "__name__", type(entry).__name__)}
-    return [_definition_to_data(item) for item in entry] if isinstance(entry, tuple) else entry
+    return (
+        [_definition_to_data(name, item) for item in entry] if isinstance(entry, tuple) else entry
+    )

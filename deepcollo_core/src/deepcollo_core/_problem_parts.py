@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -17,6 +18,7 @@ from pydantic import (
     model_validator,
 )
 
+from deepcollo_core._errors import InputError
 from deepcollo_core._language.syntax import suggest
 
 
@@ -69,6 +71,21 @@ class Table(Record):
         if (self.file is None) == (self.columns is None):
             raise ValueError("a table needs either `file` or `columns`")
         return self
+
+    def read(self, place: str) -> Mapping[str, Any]:
+        """The columns by name. A file is read once, so a solution saves what it was solved with."""
+        if self.columns is not None:
+            return self.columns
+        try:
+            return self._from_file
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+
+    @cached_property
+    def _from_file(self) -> dict[str, list[float]]:
+        from deepcollo_core._tables import read_table
+
+        return {name: column.tolist() for name, column in read_table(self.file or "").items()}
 
 
 class Unsaved(Record):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from deepcollo_core._errors import InputError
+from deepcollo_core._language.checks import check_model
 from deepcollo_core._language.definitions import build_scope
 from deepcollo_core._language.derivatives import resolve
 from deepcollo_core._language.dividers import Dividers, switches
@@ -25,7 +26,8 @@ from deepcollo_core._language.graph import (
 from deepcollo_core._language.model import BoundaryForm, ConstraintForm, Model
 from deepcollo_core._language.syntax import canonical, suggest
 from deepcollo_core._language.translate import Scope
-from deepcollo_core._types import Term
+from deepcollo_core._problem_parts import Unsaved
+from deepcollo_core._types import Array, Term
 
 if TYPE_CHECKING:
     from deepcollo_core._problem import Problem
@@ -56,10 +58,24 @@ def build_model(problem: Problem) -> Model:
     _add_conditions(model, problem)
     guesses = forms_by_unknown(model, problem.guess, "guess")
     model.guess = tuple(guesses.get(name) for name in problem.unknowns)
-    model.knots = tuple(np.empty(0) for _ in coordinates)
-    for pair in dividers.neighbours():
-        model.across_interface(*pair)  # so that what is not supported is refused now
+    model.knots = _knots(model)
+    # A saved problem was checked when it was solved, and its callables can no longer be called.
+    if not any(isinstance(entry, Unsaved) for entry in problem.let.values()):
+        check_model(model)
+        for pair in dividers.neighbours():
+            model.across_interface(*pair)  # so that what is not supported is refused now
     return model
+
+
+def _knots(model: Model) -> tuple[Array, ...]:
+    knots = [np.empty(0) for _ in model.coordinates]
+    tables = {n.value[0]: n.args for n in walk(f.node for f in model.forms) if n.op == "data"}
+    for table, args in tables.items():
+        for index, arg in enumerate(args):
+            found = table.knots(index)
+            inside = (found > model.lower[arg.value]) & (found < model.upper[arg.value])
+            knots[arg.value] = np.union1d(knots[arg.value], found[inside])
+    return tuple(knots)
 
 
 def forms_by_unknown(model: Model, texts: Mapping[str, str], field: str) -> dict[str, Form]:
@@ -112,19 +128,27 @@ def _add_conditions(model: Model, problem: Problem) -> None:
 
 def _constraint(model: Model, constraint: Constraint, place: str) -> tuple[ConstraintForm, ...]:
     at = None if constraint.at is None else np.array(constraint.at)
-    if at is not None and len(at) != model.domain.dimension:
+    space = model.domain.dimension
+    if at is not None and len(at) not in (space, len(model.lower)):
         raise InputError(
             f"{place}.at: {len(at)} coordinates for a domain of dimension {model.domain.dimension}"
         )
-    if at is not None and not model.domain.contains(at[None])[0]:
+    if at is not None and not (
+        model.domain.contains(at[None, :space])[0]
+        and all(model.lower[-1] <= t <= model.upper[-1] for t in at[space:])
+    ):
         raise InputError(f"{place}.at: the point {at.tolist()} is outside the domain")
+    if at is None and model.time is not None:
+        raise InputError(
+            f"{place}: with `time`, a constraint needs `at = [point]`; mean(...) is not supported"
+        )
     found = _statements(model._scope, constraint.equation, place, MEAN if at is None else 0)
     if at is None:
-        found = {label: _integrand(model, resolve(node), label) for label, node in found.items()}
+        found = {label: _integrand(resolve(node), label) for label, node in found.items()}
     return tuple(ConstraintForm(model._dividers.form(n, label), at) for label, n in found.items())
 
 
-def _integrand(model: Model, node: Node, label: str) -> Node:
+def _integrand(node: Node, label: str) -> Node:
     """What has mean zero, for an equation that is linear in its means."""
     means = [n for n in walk([node]) if n.op == "mean"]
     if not means:
@@ -132,10 +156,9 @@ def _integrand(model: Model, node: Node, label: str) -> Node:
     markers = {mean: intern("term", (), Term(-1 - i, ())) for i, mean in enumerate(means)}
     outline = substitute(node, markers)
     form = Form(outline, label)
-    space = (1 << model.domain.dimension) - 1
     if (
         not form.linear
-        or outline.axes & space
+        or outline.axes
         or any(term.unknown >= 0 for term in form.terms)
         or any(mean.args[0].flags & MEAN for mean in means)
     ):

@@ -7,10 +7,10 @@ from deepcollo_core._errors import InputError
 from deepcollo_core._language.derivatives import derivative, resolve
 from deepcollo_core._language.graph import (
     CONDITIONS,
-    DATA,
     FALSE,
     MEAN,
     MINUS_ONE,
+    NORMAL,
     ONE,
     SWITCH,
     TRUE,
@@ -87,7 +87,9 @@ def sign(a: Node) -> Node:
 def comparisons(roots: Sequence[Node]) -> list[Node]:
     """The comparisons of coordinates alone that decide which branch the roots take."""
 
+    moving = UNKNOWN | NORMAL | MEAN
+
     def fixed(node: Node) -> bool:
-        return node.op in ("less", "at_most", "equal") and not node.flags & ~(SWITCH | DATA)
+        return node.op in ("less", "at_most", "equal") and not node.flags & moving
 
     return [node for node in walk(roots, lambda node: not fixed(node)) if fixed(node)]

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from graphlib import CycleError, TopologicalSorter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from deepcollo_core._errors import InputError
 from deepcollo_core._language.calculus import Calculus
-from deepcollo_core._language.graph import MEAN, NORMAL, UNKNOWN, as_node, intern
+from deepcollo_core._language.callables import find_call, trace
+from deepcollo_core._language.data import Absent
+from deepcollo_core._language.graph import MEAN, NORMAL, UNKNOWN, Node, as_node, coordinate, intern
+from deepcollo_core._language.ground import Ground
+from deepcollo_core._language.opaque import Opaque
 from deepcollo_core._language.syntax import Source, canonical, is_name
 from deepcollo_core._language.translate import Scope
+from deepcollo_core._problem_parts import Table, Unsaved
 from deepcollo_core._registry import installed
 from deepcollo_core._types import Array, Term
 
@@ -27,8 +33,9 @@ def build_scope(
     play = 1e-12 * (upper - lower) + 2.0**-50 * np.maximum(abs(lower), abs(upper))
     scope = Scope(calculus, {}, dict(installed().kinds("operator")), play.tolist())
     scope.names.update(zip(map(canonical, coordinates), calculus.coordinates, strict=True))
+    zero = (0,) * len(coordinates)
     for index, name in enumerate(problem.unknowns):
-        scope.names[canonical(name)] = intern("term", (), Term(index, (0,) * len(coordinates)))
+        scope.names[canonical(name)] = intern("term", (), Term(index, zero))
     sources: dict[str, Source] = {}
     for name, entry in problem.let.items():
         if isinstance(entry, float):
@@ -37,8 +44,17 @@ def build_scope(
             sources[canonical(name)] = Source(entry, f"let.{name}")
         elif isinstance(entry, tuple):
             sources[canonical(name)] = Source(_bracketed(entry), f"let.{name}")
+        elif isinstance(entry, Unsaved):
+            reason = f"{name!r} was a Python callable, which a saved solution does not keep"
+            scope.names[canonical(name)] = Absent(reason).node(calculus.coordinates, zero)
+        elif isinstance(entry, Table):
+            # Imported here because scipy.interpolate takes longer than a simple solve.
+            from deepcollo_core._language.interpolants import table_node
+
+            scope.names[canonical(name)] = table_node(name, entry, coordinates, lower, upper)
         else:
-            raise InputError(f"let.{name}: tables and callables are not built yet")
+            ground = Ground.interior(problem.domain, lower, upper)
+            scope.names[canonical(name)] = _callable_node(name, entry, coordinates, ground, scope)
     needs = {name: [n for n in source.names if n in sources] for name, source in sources.items()}
     try:
         order = list(TopologicalSorter(needs).static_order())
@@ -48,6 +64,17 @@ def build_scope(
     for name in order:
         scope.names[name] = scope.value(sources[name], UNKNOWN | NORMAL | MEAN)
     return scope
+
+
+def _callable_node(
+    name: str, function: Callable[..., Any], names: tuple[str, ...], ground: Ground, scope: Scope
+) -> Node:
+    call = find_call(function, f"let.{name}", names, ground.domain.dimension, ground.points[:37])
+    traced = trace(call, scope.play, ground.points)
+    if traced is not None:
+        return traced
+    opaque = Opaque(f"let.{name}", call, ground.lower, ground.upper)
+    return opaque.node(tuple(map(coordinate, call.axes)), (0,) * len(call.axes))
 
 
 def _bracketed(entry: object) -> str:

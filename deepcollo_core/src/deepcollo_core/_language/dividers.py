@@ -14,20 +14,19 @@ from deepcollo_core._language.forms import Form
 from deepcollo_core._language.functions import Function
 from deepcollo_core._language.graph import FALSE, SWITCH, TRUE, Node, intern, make, substitute
 from deepcollo_core._language.limits import MAX_DIVIDERS
-from deepcollo_core._language.probing import bisect, onto_zeros, spread
+from deepcollo_core._language.probing import beside, bisect, onto_zeros, spread
 from deepcollo_core._types import Array
-
-_STEP = 1e-7  # how far from a surface its sides are probed, relative to the domain
 
 
 class Dividers:
     def __init__(self, equations: Sequence[Node], domain: Domain, lower: Array, upper: Array):
         self.lower, self.upper, self._domain = lower, upper, domain
+        self.size = upper - lower
         self.levels: tuple[Function, ...] = ()
         self.zeros: list[Array] = []  # for each level, some points where it vanishes
         self._sides: dict[Node, Node] = {}  # comparison -> the same as a test of the region
         for test in comparisons([node for node in equations if node.flags & SWITCH]):
-            if test.op != "equal":  # which holds on no volume
+            if test.op != "equal" and resolve(test).axes:  # equality holds on no volume
                 self._add(test)
 
     def regions(self, points: Array) -> Array:
@@ -37,9 +36,8 @@ class Dividers:
         return mask
 
     def form(self, node: Node, label: str) -> Form:
-        node = resolve(node)
         sides = {}
-        for test in comparisons([node]) if self.levels else []:
+        for test in comparisons([resolve(node)]) if self.levels else []:
             side = self._sides.get(test)
             if side is None and test.op != "equal":
                 side = self._match(self._level(test))
@@ -60,7 +58,7 @@ class Dividers:
         """Pairs of regions that are seen to meet inside the domain."""
         pairs: set[tuple[int, int]] = set()
         for level, zeros in zip(self.levels, self.zeros, strict=True):
-            a, b = self._beside(level, zeros)
+            a, b = beside(level, zeros, self.size)
             inside = self._contains(a) & self._contains(b)
             pairs.update(zip(*(self.regions(p[inside]).tolist() for p in (a, b)), strict=True))
         return sorted(pair for pair in pairs if pair[0] != pair[1])
@@ -93,16 +91,6 @@ class Dividers:
         inside = self._contains(zeros)
         return np.asarray(zeros[inside] if inside.any() else zeros)
 
-    def _beside(self, level: Function, zeros: Array) -> tuple[Array, Array]:
-        """Points just off the zeros, on both sides."""
-        size = self.upper - self.lower
-        try:
-            slope = np.nan_to_num(level.gradient(zeros) * size)
-        except InputError:  # data that has no derivative
-            slope = np.ones_like(zeros)
-        step = _STEP * size * slope / np.maximum(abs(slope).max(axis=1, keepdims=True), 1e-300)
-        return zeros - step, zeros + step
-
     def _match(self, level: Function) -> Node | None:
         """`level < 0` as a test of the region, if a known divider has the same zeros."""
         own = None
@@ -113,12 +101,12 @@ class Dividers:
             if known.node.axes != level.node.axes or not len(self.zeros[bit]):
                 continue
             points = np.vstack(
-                [*self._beside(known, self.zeros[bit]), spread(self.lower, self.upper, 256)]
+                [*beside(known, self.zeros[bit], self.size), spread(self.lower, self.upper, 256)]
             )
             agree = (known(points) < 0) == (level(points) < 0)
             if agree.all() or not agree.any():
                 if own is None:
-                    own = np.vstack(self._beside(level, self._find_zeros(level)))
+                    own = np.vstack(beside(level, self._find_zeros(level), self.size))
                 if (((known(own) < 0) == (level(own) < 0)) == agree[0]).all():
                     return side if agree[0] else make("not", side)
         return None

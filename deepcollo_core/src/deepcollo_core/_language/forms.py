@@ -40,7 +40,7 @@ class Form:
 
     def __init__(self, node: Node, label: str, sides: Mapping[Node, Node] | None = None) -> None:
         """`sides` replaces comparisons by tests of the region, for calls that name regions."""
-        self.label, self.node = label, resolve(node)
+        self.label, self.stated, self.node = label, node, resolve(node)
         self._regional = substitute(self.node, sides or {})
         self.terms = terms_of(self.node)
         self.uses_normal = bool(self.node.flags & NORMAL)

@@ -29,7 +29,7 @@ from deepcollo_core._language.graph import (
     total,
     walk,
 )
-from deepcollo_core._language.probing import spread
+from deepcollo_core._language.probing import directions, spread
 from deepcollo_core._language.program import Program, as_tensor
 from deepcollo_core._types import Term
 
@@ -172,7 +172,7 @@ class _Surface:
         normals = np.zeros_like(points)
         if len(self._zeros):
             bit = (self._regions[0] ^ self._regions[1]).bit_length() - 1
-            normals = _directions(dividers, bit, points)
+            normals = directions(dividers.levels[bit], points)
         one, other = Program(branches, terms)(*map(as_tensor, (points, values, normals))).numpy()
         with np.errstate(invalid="ignore"):
             gap = abs(one - other)[: len(self._zeros)]
@@ -180,14 +180,6 @@ class _Surface:
         if not np.isfinite(gap).any():
             return True
         return bool(gap[np.isfinite(gap)].max() > 1e-11 * scale[np.isfinite(scale)].max())
-
-
-def _directions(dividers: Dividers, bit: int, points: np.ndarray) -> np.ndarray:
-    try:
-        slope = dividers.levels[bit].gradient(points)
-    except InputError:  # data that has no derivative
-        slope = np.ones_like(points)
-    return np.asarray(slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-300))
 
 
 def _factor(node: Node, index: int) -> Node | None:

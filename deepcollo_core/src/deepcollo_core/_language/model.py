@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
-
-import numpy as np
 
 from deepcollo_core._components.domain import Domain
 from deepcollo_core._errors import InputError
@@ -14,33 +10,21 @@ from deepcollo_core._language.dividers import Dividers
 from deepcollo_core._language.forms import Form, Linearization
 from deepcollo_core._language.functions import Function
 from deepcollo_core._language.graph import NORMAL, UNKNOWN, Node, intern
+from deepcollo_core._language.ground import Ground
 from deepcollo_core._language.interfaces import interface_conditions
+from deepcollo_core._language.selection import Selector
 from deepcollo_core._language.syntax import suggest
 from deepcollo_core._language.translate import Scope
+from deepcollo_core._language.witnesses import Witness, find_witnesses
 from deepcollo_core._types import Array, Term
 
 __all__ = ["BoundaryForm", "ConstraintForm", "Form", "Linearization", "Model", "Witness"]
 
 
 @dataclass(frozen=True, eq=False)
-class Selector:
-    """Which boundary points [n, d] a `where` and an `on` take: bool [n]."""
-
-    domain: Domain
-    where: Function | None
-    on: str | None
-
-    def __call__(self, points: Array) -> Array:
-        chosen = np.ones(len(points), bool) if self.where is None else self.where(points) != 0
-        if self.on is not None:
-            chosen &= self.domain.on_part(self.on, points[:, : self.domain.dimension])
-        return chosen
-
-
-@dataclass(frozen=True, eq=False)
 class BoundaryForm:
     form: Form
-    select: Callable[[Array], Array]  # boundary points [n, d] -> bool [n]; `where` and `on`
+    select: Selector  # boundary points [n, d] -> bool [n]; `where` and `on`
     switches: tuple[Function, ...] = ()
     """Levels whose zeros are where the selection or the data may change. One can be zero along a
     whole side, as for `y == 0`."""
@@ -49,14 +33,7 @@ class BoundaryForm:
 @dataclass(frozen=True, eq=False)
 class ConstraintForm:
     form: Form  # for a mean: mean(form.residual) = 0
-    at: Array | None  # a point of space, at all times; None for a mean over space
-
-
-class Witness(NamedTuple):
-    """A place where the problem's data has a narrow feature."""
-
-    point: Array  # [d]
-    width: Array  # [d]: the feature's length along each axis (the domain's size if none)
+    at: Array | None  # without a time it holds at all times; None for a mean
 
 
 @dataclass(eq=False, repr=False)
@@ -149,4 +126,11 @@ class Model:
 
     def witnesses(self) -> list[Witness]:
         """The narrow features of the data, narrowest first."""
-        return []
+        if self._witnesses is None:
+            boundary = [(condition.form, condition.select) for condition in self.boundary]
+            interior = Ground.interior(self.domain, self.lower, self.upper)
+            means = [constraint.form for constraint in self.constraints if constraint.at is None]
+            self._witnesses = find_witnesses(
+                interior, [*self.equations, *means], boundary, self.initial, self.periodic
+            )
+        return list(self._witnesses)

@@ -52,5 +52,16 @@ def bisect(level: Function, negative: Array, positive: Array) -> Array:
     return positive
 
 
-def show_point(names: tuple[str, ...], point: Array) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point, strict=False))
+def directions(level: Function, points: Array, size: Array | float = 1.0) -> Array:
+    """The level's unit normals, with each axis measured in units of its `size`."""
+    try:
+        slope = np.nan_to_num(level.gradient(points) * size, posinf=1.0, neginf=-1.0)
+    except InputError:  # data that has no derivative
+        slope = np.ones_like(points)
+    return np.asarray(slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-300))
+
+
+def beside(level: Function, zeros: Array, size: Array) -> tuple[Array, Array]:
+    """Points just off the zeros, on both sides."""
+    step = (1e-9 * size + 1e-14 * abs(zeros)) * directions(level, zeros, size)
+    return zeros - step, zeros + step

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from deepcollo_core._language.graph import Node, walk
 from deepcollo_core._language.kernels import KERNELS
+from deepcollo_core._language.overflow import apply_wide, narrow
 from deepcollo_core._types import Array, Term
 
 _BLOCK = 16_384  # rows at a time, so that the intermediate values stay in cache
@@ -41,6 +42,7 @@ class Program:
             for node, i in slot.items()
             if node.args
         ]
+        self._may_overflow = any(n.op in ("exp", "expm1", "cosh", "sinh") for n in self._nodes)
         self._constants: dict[torch.device, list[Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -67,7 +69,27 @@ class Program:
         return self(as_tensor(points)).numpy()
 
     def _run(self, points: Any, values: Any, normals: Any, regions: Any) -> Tensor:
-        slots = self._start(points).copy()
+        inputs = (points, values, normals, regions)
+        slots = self._start(*inputs)
+        for i, kernel, args, spent in self._steps:
+            slots[i] = kernel(*[slots[arg] for arg in args])
+            for arg in spent:
+                slots[arg] = None
+        result = _stack([slots[i] for i in self._results], len(points))
+        if self._may_overflow and not result.sum().isfinite():
+            bad = ~result.isfinite().all(dim=0)
+            wide = self._run_wide(*(None if part is None else part[bad] for part in inputs))
+            result[:, bad] = torch.where(result[:, bad].isfinite(), result[:, bad], wide)
+        return result
+
+    def _run_wide(self, points: Tensor, *rest: Tensor | None) -> Tensor:
+        slots = [(value, None) for value in self._start(points, *rest)]
+        for i, kernel, args, _ in self._steps:
+            slots[i] = apply_wide(self._nodes[i], kernel, [slots[arg] for arg in args])
+        return _stack([narrow(slots[i]) for i in self._results], len(points))
+
+    def _start(self, points: Any, values: Any, normals: Any, regions: Any) -> list[Any]:
+        slots = self._constants_on(points).copy()
         for i, op, column in self._inputs:
             if op == "coordinate":
                 slots[i] = points[:, column].contiguous()
@@ -77,14 +99,9 @@ class Program:
                 slots[i] = normals[:, column]
             else:
                 slots[i] = (regions & (1 << column)) != 0
-        for i, kernel, args, spent in self._steps:
-            slots[i] = kernel(*[slots[arg] for arg in args])
-            for arg in spent:
-                slots[arg] = None
-        rows = [slots[i].expand(len(points)) for i in self._results]
-        return torch.stack(rows).to(torch.float64)
+        return slots
 
-    def _start(self, points: Tensor) -> list[Any]:
+    def _constants_on(self, points: Tensor) -> list[Any]:
         if points.device not in self._constants:
             kinds = {"number": torch.float64, "truth": torch.bool}
             self._constants[points.device] = [
@@ -92,6 +109,10 @@ class Program:
                 for node in self._nodes
             ]
         return self._constants[points.device]
+
+
+def _stack(rows: list[Tensor], count: int) -> Tensor:
+    return torch.stack([row.expand(count) for row in rows]).to(torch.float64)
 
 
 def as_tensor(array: Array) -> Tensor:

@@ -65,8 +65,6 @@ class Scope:
     operators: Mapping[str, type[Operator]] = field(default_factory=dict)
     play: Sequence[float] = ()
     """How far rounding may move a point along each axis."""
-    missing: dict[str, str] = field(default_factory=dict)
-    """Names that are defined but cannot be used, with the reason."""
 
     def value(self, source: Source, allow: int = 0) -> Value:
         """`allow` holds the flags of what the expression may use."""
@@ -218,8 +216,6 @@ class Translator:
         scope = self._scope
         if name in scope.names:
             return scope.names[name]
-        if name in scope.missing:
-            raise InputError(scope.missing[name])
         if name in ("pi", "\u03c0"):
             return as_node(math.pi)
         if name == "normal":

@@ -83,10 +83,16 @@ def transpose(matrix: Any) -> Value:
     return tuple(zip(*matrix, strict=True))
 
 
+def _root(a: Node) -> Node:
+    squared = a.op == "power" and a.args[1] is as_node(2)
+    return absolute(a.args[0]) if squared else make("sqrt", a)  # so that the kink is seen
+
+
 # By name: the number of arguments (None for two or more), and the function of scalars.
 SCALAR_FUNCTIONS: dict[str, tuple[int | None, Callable[..., Node]]] = {
     **{name: (1, partial(make, name)) for name in ELEMENTARY},
     **{f"arc{name[1:]}": (1, partial(make, name)) for name in ELEMENTARY if name[0] == "a"},
+    "sqrt": (1, _root),
     "ln": (1, partial(make, "log")),
     "log2": (1, lambda a: make("log", a) / math.log(2)),
     "log10": (1, lambda a: make("log", a) / math.log(10)),
