@@ -12,10 +12,10 @@ from typing import Literal
 
 import numpy as np
 import torch
-from deepcollo_core.engine import Array, Guide, Order, Parameters
 from torch import Tensor
 
 from deepcollo_core import Family, Neurons, Request
+from deepcollo_core.engine import Array, Guide, Order, Parameters
 
 
 class Cell(Family):

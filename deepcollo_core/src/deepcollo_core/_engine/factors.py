@@ -123,13 +123,13 @@ def _describe(rows: Rows) -> tuple[list[Hashable], list[Array]]:
     pattern, patches = rows.pattern, rows.patches
     counts = np.diff(pattern.entry_start)
     half = np.array([patch.half for patch in patches])
-    center = np.repeat([patch.center for patch in patches], counts, axis=0)
+    lower = np.repeat([patch.lower for patch in patches], counts, axis=0)
     stretch = np.prod(half[:, None] ** -np.array(rows.orders, dtype=float), axis=2)
     weights = rows.weights.cpu().numpy() * np.repeat(stretch, counts, axis=0)[:, :, None]
     first_row = np.repeat(pattern.row_start[:-1], counts)
     numbers = np.column_stack(
         [
-            (rows.x.cpu().numpy() - center) / np.repeat(half, counts, axis=0),
+            (rows.x.cpu().numpy() - lower) / np.repeat(half, counts, axis=0),
             weights.reshape(len(weights), -1),
         ]
     )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from deepcollo_core._engine.locate import Locator
-from deepcollo_core._engine.patch import Patch
+from deepcollo_core._engine.patch import Patch, to_local
 from deepcollo_core._types import Array, Order, Term
 
 # Points evaluated at once across patches: few enough to stay in cache.
@@ -83,9 +83,9 @@ class Field:
         first = self.patches[batch[0]]
         if len(batch) == 1:
             return first.jets(points[0], orders, self.on_patch(batch[0]))[:, None]
-        center = points.new_tensor(np.array([self.patches[i].center for i in batch]))
-        half = points.new_tensor(np.array([self.patches[i].half for i in batch]))
-        local = (points - center[:, None]) / half[:, None]
+        lower = points.new_tensor(np.array([self.patches[i].lower for i in batch]))
+        upper = points.new_tensor(np.array([self.patches[i].upper for i in batch]))
+        local, half = to_local(points, lower[:, None], upper[:, None]), (upper - lower) / 2
         rows = self.offsets[batch, None] + np.arange(first.width)
         coefficients = self.coefficients[torch.as_tensor(rows, device=points.device)]
         parts = coefficients.split([block.width for block in first.blocks], dim=1)

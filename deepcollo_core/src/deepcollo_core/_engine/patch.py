@@ -48,7 +48,7 @@ class Patch:
 
     def local(self, points: Tensor) -> Tensor:
         """The points in the patch's own coordinates."""
-        return (points - points.new_tensor(self.center)) / points.new_tensor(self.half)
+        return to_local(points, points.new_tensor(self.lower), points.new_tensor(self.upper))
 
     def stretch(self, orders: Sequence[Order]) -> Array:
         """The factors that turn derivatives in own coordinates into the problem's."""
@@ -125,6 +125,11 @@ class Patch:
                 block.parameters, local, needed, sums[columns], guides.get(index)
             )
         return guides, total[[needed.index(order) for order in orders], :, len(guided) :]
+
+
+def to_local(points: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    # Not through the centre, whose rounding would shift a thin cell's ends off -1 and 1.
+    return ((points - lower) - (upper - points)) / (upper - lower)
 
 
 def orders_below(orders: Sequence[Order]) -> list[Order]:

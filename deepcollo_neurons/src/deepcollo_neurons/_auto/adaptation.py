@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from deepcollo_core.engine import Array, Field, Verdict
 
+from deepcollo_core.engine import Array, Field, Verdict
 from deepcollo_neurons._auto import estimate, foresight, marking, wellposed
 from deepcollo_neurons._auto.estimate import Estimate
 from deepcollo_neurons._auto.fitting import Step, padded, peaks
@@ -108,7 +108,7 @@ class Adaptation:
             if singular and (verdict := self._singular_verdict(current, singular)):
                 return verdict
             open_ = current.misses * current.mesh.splittable.any(axis=1)[current.mesh.box_of]
-            if open_.max() <= self.target:
+            if open_.max() <= 2 * self.target:
                 outcome = self._check(current, stuck=open_.max() < current.worst)
                 if isinstance(outcome, Verdict):
                     return outcome
@@ -124,7 +124,7 @@ class Adaptation:
             degree = self._next_degree(earlier, current) if explore else None
             if degree is not None:
                 earlier, current = current, self._attempt(current.mesh, degree, current)
-            elif explore and self._enrich(current.mesh):
+            elif explore and self._rough_at_corners(current) and self._enrich(current.mesh):
                 earlier, current = None, self._attempt(current.mesh, current.degree, current)
             else:
                 earlier, explore = None, False
@@ -148,13 +148,15 @@ class Adaptation:
                 "Rounding in float64, as this problem amplifies it, is as large as the tolerance.",
                 "Try a looser tol, or give atol if an unknown is zero.",
             )
-        if stuck and coarse.worst > self.target:
+        if stuck and coarse.worst > 2 * self.target:
             return Verdict("stalled", "The cells there cannot be made any smaller.")
-        self.target = coarse.worst * min(0.5, 0.4 * self._tol / found.bound)
+        self.target = coarse.worst * min(0.3, 0.3 * self._tol / found.bound)
         affordable = fine.degree <= (
             self._degrees.most if len(fine.mesh.boxes) == 1 else self._degrees.working + 2
         )
-        return fine if not coarse.worst or (affordable and fine.worst <= self.target) else coarse
+        return (
+            fine if not coarse.worst or (affordable and fine.worst <= 2 * self.target) else coarse
+        )
 
     def _singular_verdict(self, attempt: Attempt, count: int) -> Verdict | None:
         """A residual that refinement removes means many solutions; one that stays, none."""
@@ -178,6 +180,17 @@ class Adaptation:
             return None
         return min(degree + max(2, min(math.ceil(needed), stride + 2)), most)
 
+    def _rough_at_corners(self, current: Attempt) -> bool:
+        """Whether a corner, rather than the data or a wave, may be what holds an attempt back."""
+        mesh, misses = current.mesh, current.misses
+        if self._shop.enriched:
+            return False
+        if len(mesh.boxes) == 1:
+            degree = self._degrees.working
+            return self._sources.suffice(mesh, degree, self._fitter.scales, 1e-2 * current.worst)
+        stands_out = len(misses) < 8 or current.worst > 4 * np.median(misses)
+        return stands_out and bool(self._spaces.extra_blocks(mesh.pieces[int(misses.argmax())]))
+
     def _enrich(self, mesh: Mesh) -> bool:
         """Switch the singular neurons on. False if that changes nothing."""
         was, self._shop.enriched = self._shop.enriched, True
@@ -186,17 +199,18 @@ class Adaptation:
     def _refined(self, current: Attempt, misses: Array) -> tuple[Mesh, int]:
         run, mesh, field = self._run, current.mesh, current.step.field
         degree = self._degrees.working
-        finer = self._sources.resolve(mesh, degree, self._fitter.scales, 0.7 * self.target)
+        finer = self._sources.resolve(mesh, degree, self._fitter.scales, 0.5 * self.target)
         if finer is mesh:
-            marked = misses > max(self.target, 0.05 * misses.max())
+            marked = misses > max(0.5 * self.target, 0.02 * misses.max())
             finer = marking.for_layers(run, mesh, current.space, field, marked, degree)
-        if finer is mesh and (current.degree < degree or (self._enrich(mesh))):
-            return mesh, degree
         if finer is mesh:
-            counts = marking.halvings(
-                run, mesh, field, self._fitter.sizes, misses, marked, self.target
+            if self._rough_at_corners(current) and self._enrich(mesh):
+                return mesh, max(degree, current.degree)
+            if current.degree < degree:
+                return mesh, degree
+            finer = mesh.split(
+                marking.halvings(run, mesh, field, self._fitter.sizes, misses, marked, self.target)
             )
-            finer = mesh.split(counts)
         if self._may_shorten and _mostly_split_in_time(finer):
             raise SlabTooLong(finer)
         return finer, degree

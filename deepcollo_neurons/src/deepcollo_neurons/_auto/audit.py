@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from deepcollo_core.engine import Array, Field, Layout, Run, Stop
 
+from deepcollo_core.engine import Array, Field, Layout, Run, Stop
 from deepcollo_neurons._auto.cells import solve_on_cells
 from deepcollo_neurons._auto.fitting import everywhere
 

@@ -1,7 +1,6 @@
 """The solve on adaptively split cells."""
 
 from deepcollo_core.engine import Run, Verdict
-
 from deepcollo_neurons._auto.slabs import solve_in_time
 from deepcollo_neurons._auto.steady import solve_steady
 from deepcollo_neurons._auto.workshop import Workshop

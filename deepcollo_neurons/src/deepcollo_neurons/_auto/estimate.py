@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from deepcollo_core.engine import Array, Collocation
 
+from deepcollo_core.engine import Array, Collocation
 from deepcollo_neurons._auto.fitting import Fitter, Step
 from deepcollo_neurons._auto.space import Space
 

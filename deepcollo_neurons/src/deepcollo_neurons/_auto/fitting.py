@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
+
 from deepcollo_core.engine import (
     Array,
     Collocation,
@@ -18,8 +20,6 @@ from deepcollo_core.engine import (
     Run,
     System,
 )
-from torch import Tensor
-
 from deepcollo_neurons._auto.space import Space
 
 EPS = float(np.finfo(float).eps)

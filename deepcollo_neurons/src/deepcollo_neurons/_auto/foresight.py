@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from deepcollo_core.engine import Array, Run
 from numpy.polynomial import legendre
 
+from deepcollo_core.engine import Array, Run
 from deepcollo_neurons._auto.marking import best_halvings
 from deepcollo_neurons._auto.mesh import Box, Mesh
 from deepcollo_neurons._auto.space import SHARPNESS
@@ -74,13 +74,16 @@ class Sources:
     def resolve(self, mesh: Mesh, degree: int, scales: Array, target: float) -> Mesh:
         if mesh.lower.shape[1] > 3:
             return mesh
-        if self._setting != (setting := (degree, scales.tobytes())):
-            self._seen, self._setting = {}, setting
         return mesh.split_while(
             lambda mesh: self._wanted(mesh, degree, scales, target), self._run.tick
         )
 
+    def suffice(self, mesh: Mesh, degree: int, scales: Array, target: float) -> bool:
+        return mesh.lower.shape[1] > 3 or not self._wanted(mesh, degree, scales, target).any()
+
     def _wanted(self, mesh: Mesh, degree: int, scales: Array, target: float) -> Array:
+        if self._setting != (setting := (degree, scales.tobytes())):
+            self._seen, self._setting = {}, setting
         halvings = np.zeros(mesh.lower.shape, dtype=int)
         self._run.reserve(2e5 * len(mesh.boxes))
         self._seen = {box: self._seen[box] for box in mesh.boxes if box in self._seen}

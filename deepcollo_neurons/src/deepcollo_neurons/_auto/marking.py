@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from deepcollo_core.engine import Array, Field, Run
 
+from deepcollo_core.engine import Array, Field, Run
 from deepcollo_neurons._auto.mesh import Mesh, cut
 from deepcollo_neurons._auto.space import Space
 from deepcollo_neurons._auto.symbols import exponents
@@ -46,7 +46,11 @@ def halvings(
         piece, box = mesh.pieces[index], mesh.box_of[index]
         # Coefficients say little on a cut cell, beside singular neurons, or far below the residual.
         plain = piece.full and len(field.patches[index].blocks) == 1
-        if not plain or np.sqrt(squares.sum()) < 1e-3 * misses[index]:
+        tail = np.sqrt(squares.sum())
+        # A smooth cell with a middling residual only shares the load of a worse one.
+        if (not plain or tail < 0.05 * misses[index]) and misses[index] < 0.25 * misses.max():
+            continue
+        if not plain or tail < 1e-3 * misses[index]:
             counts = _by_shape(piece.tight_upper - piece.tight_lower, mesh.half[box], spatial)
             if spatial < dimension:
                 in_time = np.sqrt(squares[degrees[top, -1] >= degrees.max() - 3].sum())

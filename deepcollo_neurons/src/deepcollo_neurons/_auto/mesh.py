@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+
 from deepcollo_core.engine import Array, Layout, Piece
 
 

@@ -6,9 +6,9 @@ import dataclasses
 import math
 
 import numpy as np
-from deepcollo_core.engine import Array, Field, Layout, Patch, Points, Run, Verdict
 
 from deepcollo_core import InputError, Neurons, Request
+from deepcollo_core.engine import Array, Field, Layout, Patch, Points, Run, Verdict
 from deepcollo_neurons._auto import wellposed
 from deepcollo_neurons._auto.audit import measured_error
 from deepcollo_neurons._auto.fitting import Fitter, Step, padded, peaks

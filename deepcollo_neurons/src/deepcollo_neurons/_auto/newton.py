@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
-from deepcollo_core.engine import Discretization, Field, NotFinite
 from torch import Tensor
 
+from deepcollo_core.engine import Discretization, Field, NotFinite
 from deepcollo_neurons._auto.fitting import Fitter, Step, peaks
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
-from deepcollo_core.engine import Array, Field, Verdict
 
+from deepcollo_core.engine import Array, Field, Verdict
 from deepcollo_neurons._auto import foresight
 from deepcollo_neurons._auto.adaptation import Adaptation, Attempt, SlabTooLong
 from deepcollo_neurons._auto.fitting import peaks

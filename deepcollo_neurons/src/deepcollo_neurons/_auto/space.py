@@ -8,9 +8,9 @@ from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from deepcollo_core.engine import Collocation, Patch, Piece, Run
 
 from deepcollo_core import Family, Neurons, Request
+from deepcollo_core.engine import Collocation, Patch, Piece, Run
 from deepcollo_neurons._auto.mesh import Mesh
 from deepcollo_neurons._cell import Cell
 from deepcollo_neurons._singular import Singular

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
-from deepcollo_core.engine import Array, Field, Form, Run
 from torch import Tensor
 
+from deepcollo_core.engine import Array, Field, Form, Run
 from deepcollo_neurons._auto.fitting import Fitter
 from deepcollo_neurons._auto.space import Space
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from deepcollo_core.engine import Verdict
-
 from deepcollo_neurons._auto import foresight
 from deepcollo_neurons._auto.adaptation import Adaptation, Attempt
 from deepcollo_neurons._auto.workshop import Workshop

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import ClassVar, Literal
 
-from deepcollo_core.engine import Run, Verdict
-
 from deepcollo_core import Strategy
+from deepcollo_core.engine import Run, Verdict
 from deepcollo_neurons._auto.cells import solve_on_cells
 from deepcollo_neurons._auto.networks import Networks
 from deepcollo_neurons._cell import Cell

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from deepcollo_core.engine import Array, Field, Run, Verdict
 
+from deepcollo_core.engine import Array, Field, Run, Verdict
 from deepcollo_neurons._auto.fitting import Step
 from deepcollo_neurons._auto.newton import NewtonFailed
 from deepcollo_neurons._auto.space import Space

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 
 from deepcollo_core.engine import Array, Layout, Run
-
 from deepcollo_neurons._auto.fitting import Fitter
 from deepcollo_neurons._auto.mesh import Mesh
 from deepcollo_neurons._auto.space import CellSpaces
