@@ -1,18 +1,18 @@
 """Points in pieces that a wall or an interface cuts, and on those surfaces."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from deepcollo_core._geometry.features import Features, region_probe
-from deepcollo_core._geometry.grids import by_patch, merged, subset
+from deepcollo_core._geometry.grids import by_patch, grid_points, merged, subset
 from deepcollo_core._geometry.moments import matched
 from deepcollo_core._geometry.panels import Boxes, Memory, Shape
 from deepcollo_core._geometry.points import PieceTable, Points
 from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, Rules, cube_count
-from deepcollo_core._geometry.scene import OPEN, WALL
+from deepcollo_core._geometry.scene import OPEN, WALL, Scene
 from deepcollo_core._geometry.sweep import extrude, fill, sweep
 from deepcollo_core._geometry.thinning import thinned
 from deepcollo_core._types import Array
@@ -44,6 +44,10 @@ def piece_points(
     exact = any(constraint.at is None for constraint in scene.model.constraints)
     cut = ~table.full
     interior = solid_points(shape, cells, cut, free, heights, table.orders, rules, exact)
+    unseen = cut & (np.bincount(interior.patch, minlength=count) == 0)
+    if unseen.any():
+        specks = _speck_points(scene, table, unseen, rules)
+        interior = merged([interior, *specks], scene.dimension)
     return [
         PiecePoints(
             subset(interior, inside) if cut[job] else None,
@@ -53,6 +57,16 @@ def piece_points(
             zip(by_patch(interior, count), by_patch(surface, count), strict=True)
         )
     ]
+
+
+def _speck_points(scene: Scene, table: PieceTable, chosen: Array, rules: Rules) -> Iterator[Points]:
+    """For pieces too near rounding size for panels: their part of their tight box's grid."""
+    for job in np.flatnonzero(chosen):
+        tight = Boxes(np.array([job]), table.tight_lower[[job]], table.tight_upper[[job]])
+        (grid,) = grid_points(tight, table.orders, rules)
+        held = scene.model.domain.contains(grid.x[:, : scene.space])
+        held &= scene.model.regions(grid.x) == table.region[job]
+        yield subset(grid, held) if held.any() else grid
 
 
 def solid_points(

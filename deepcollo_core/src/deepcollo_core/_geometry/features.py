@@ -43,8 +43,9 @@ class Features:
     def surface(self, probe: Probe, memory: Sequence[Memory]) -> Shape:
         """A shape whose panels also break where the conditions on its walls change."""
         scene, conditions = self.scene, self.conditions
-        if conditions.uniform:
+        if conditions.uniform or (self.switches_are_points and not len(self.switch_points)):
             return self.solid(probe, memory)
+        memory = [piece.setdefault("surface", {}) for piece in memory]
         if self.switches_are_points:
             points = self._timeless(self.switch_points)
             marks = tuple(np.vstack([turns, points]) for turns in self._turns)

@@ -92,14 +92,14 @@ class Layout:
         memories = [self._memories.setdefault(piece, {}) for piece in pieces]
         if rules.checking:
             return piece_points(self._features, table, memories, rules)
-        orders = table.orders.tolist()
-        new = [i for i, memory in enumerate(memories) if memory.get("orders") != orders[i]]
+        keys = [("points", *order) for order in table.orders.tolist()]
+        new = [i for i, key in enumerate(keys) if key not in memories[i]]
         if new:
-            stale = [memories[i] for i in new]
-            found = piece_points(self._features, table.take(np.array(new)), stale, rules)
+            unknown = [memories[i] for i in new]
+            found = piece_points(self._features, table.take(np.array(new)), unknown, rules)
             for i, points in zip(new, found, strict=True):
-                memories[i].update(orders=orders[i], points=points)
-        return [memory["points"] for memory in memories]
+                memories[i][keys[i]] = points
+        return [memory[key] for memory, key in zip(memories, keys, strict=True)]
 
     def _start(self, table: PieceTable, rules: Rules) -> Points:
         scene, time = self._scene, self._scene.space

@@ -18,7 +18,6 @@ _NEAR_END = 1e-5
 _SURVEY = np.array([_NEAR_END, 0.03, 0.13, 0.29, 0.49, 0.69, 0.86, 0.97, 1 - _NEAR_END])
 _BRIEF_SURVEY = _SURVEY[[0, 4, -1]]
 _MANY_PANELS = 200
-_SECTIONS = np.arange(1, 32) / 32
 
 
 class Boxes(NamedTuple):
@@ -44,6 +43,7 @@ class Panels(NamedTuple):
     box: Array  # [n], sorted
     ends: Array  # [n, 2]
     tangent: Array  # [n, 2]: the shape grows like a square root from this end
+    curved: Array  # [n]: its thickness is far from linear along the panel
 
     def take(self, which: Array) -> "Panels":
         return Panels(*(column[which] for column in self))
@@ -156,7 +156,7 @@ class Shape:
         box, position = box[keep], position[keep]
         inner = np.flatnonzero(box[1:] == box[:-1])
         ends = np.column_stack([position[inner], position[inner + 1]])
-        return Panels(box[inner], ends, np.zeros(ends.shape, dtype=bool))
+        return Panels(box[inner], ends, np.zeros(ends.shape, bool), np.zeros(len(ends), bool))
 
     def _plane_panels(
         self, boxes: Boxes, axis: int, height: int, box: Array, position: Array, precision: float
@@ -176,14 +176,8 @@ class Shape:
             found = self._locate(owners, axis, height, brackets, pattern[row, column], precision)
             box = np.concatenate([box, panels.box[row]])
             position = np.concatenate([position, found])
-        # Near a tangent point, a wall is far steeper than in the middle of the panel.
-        facing = np.ones(at.size)
-        in_plane = np.hypot(seen.normal[:, :, height], seen.normal[:, :, axis])
-        tilt = np.abs(seen.normal[:, :, height]) / np.maximum(in_plane, 1e-300)
-        np.minimum.at(facing, seen.line, tilt.min(axis=1, initial=1.0))
-        facing = facing.reshape(at.shape)
-        tangent = facing[:, [0, -1]] < 0.05 * facing.max(axis=1, keepdims=True, initial=0.0)
-        return Panels(panels.box, panels.ends, tangent).take((pattern != 0).any(axis=1))
+        tangent, curved = _tangent_ends(seen, at, axis, height), _curved(seen, at)
+        return Panels(panels.box, panels.ends, tangent, curved).take((pattern != 0).any(axis=1))
 
     def _survey_positions(self, boxes: Boxes, panels: Panels, axis: int) -> Array:
         crowded = np.bincount(panels.box).max(initial=0) > _MANY_PANELS
@@ -214,13 +208,14 @@ class Shape:
         enough = np.maximum(self.scene.rounding[axis], precision * width / 4)
         while len(live := np.flatnonzero(brackets[:, 1] - brackets[:, 0] > enough)):
             low, high = brackets[live, :1], brackets[live, 1:]
-            at = low + (high - low) * _SECTIONS
-            lines = boxes.take(np.repeat(live, len(_SECTIONS))).fixed(axis, at.ravel())
-            same = (
-                _patterns(self.trace(lines, height), at.size).reshape(at.shape) == left[live, None]
-            )
-            steps = np.cumprod(same, axis=1).sum(axis=1, keepdims=True)
-            brackets[live] = np.take_along_axis(np.hstack([low, at, high]), steps + [0, 1], axis=1)
+            # Few brackets are cut finely, since a call then costs more than its lines do.
+            parts = int(np.clip(256 // len(live), 3, 48))
+            at = low + (high - low) * np.arange(1, parts) / parts
+            lines = boxes.take(np.repeat(live, parts - 1)).fixed(axis, at.ravel())
+            pattern = _patterns(self.trace(lines, height), at.size).reshape(at.shape)
+            steps = np.cumprod(pattern == left[live, None], axis=1).sum(axis=1, keepdims=True)
+            grid = np.hstack([low, at, high])
+            brackets[live] = np.take_along_axis(grid, steps + np.arange(2), axis=1)
         return np.asarray(brackets.mean(axis=1))
 
 
@@ -230,3 +225,20 @@ def _patterns(segments: Segments, count: int) -> Array:
     pattern = np.zeros(count, dtype=np.int64)
     np.add.at(pattern, segments.line, (2 * code + 1) * (2 * ranks(segments.line) ** 2 + 1))
     return pattern
+
+
+def _tangent_ends(seen: Segments, at: Array, axis: int, height: int) -> Array:
+    """Whether a side is far steeper at each end of a panel than within; `at` holds its lines."""
+    in_plane = np.hypot(seen.normal[:, :, height], seen.normal[:, :, axis])
+    tilt = np.abs(seen.normal[:, :, height]) / np.maximum(in_plane, 1e-300)
+    facing = np.ones(at.size)
+    np.minimum.at(facing, seen.line, tilt.min(axis=1, initial=1.0))
+    facing = facing.reshape(at.shape)
+    return np.asarray(facing[:, [0, -1]] < 0.05 * facing.max(axis=1, keepdims=True, initial=0.0))
+
+
+def _curved(seen: Segments, at: Array) -> Array:
+    length = np.bincount(seen.line, seen.ends[:, 1] - seen.ends[:, 0], at.size).reshape(at.shape)
+    share = (at - at[:, :1]) / np.maximum(at[:, -1:] - at[:, :1], 1e-300)
+    chord = length[:, :1] + (length[:, -1:] - length[:, :1]) * share
+    return np.asarray(np.abs(length - chord).max(axis=1) > 0.08 * length.max(axis=1))

@@ -10,6 +10,7 @@ Level = Callable[[Array], Array]
 
 _SCAN = np.linspace(0.0, 1.0, 33)
 _ZOOM = np.linspace(0.0, 1.0, 9)
+_AROUND = np.array([-8.0, -1.0, 0.0, 1.0, 8.0])
 _MOST_ZOOMS = 16
 _MOST_STEPS = 100
 
@@ -70,7 +71,7 @@ def _dips(values: Array, only_deepest: bool) -> tuple[Array, Array, Array]:
 def refine(level: Level, origins: Array, axis: int, brackets: Array, values: Array) -> Array:
     """Narrow brackets [n, 2], whose `values` differ in sign, to rounding.
 
-    Each step tries the secant's zero, a point close on either side of it, and the middle, so
+    Each step tries the secant's zero, points close on either side of it, and the middle, so
     smooth levels converge quadratically and any other at least as by bisection.
     """
     brackets, values = brackets.copy(), values.copy()
@@ -85,7 +86,7 @@ def refine(level: Level, origins: Array, axis: int, brackets: Array, values: Arr
         with np.errstate(invalid="ignore"):
             secant = low + width * np.nan_to_num(before / (before - after), nan=0.5)
         reach = np.maximum(0.02 * width * width / first_width[live], floor[live])
-        trials = np.stack([secant - reach, secant, secant + reach, low + width / 2], axis=1)
+        trials = np.column_stack([secant[:, None] + reach[:, None] * _AROUND, low + width / 2])
         trials = np.sort(np.clip(trials, low[:, None], high[:, None]))
         grid = np.column_stack([low, trials, high])
         seen = np.column_stack([before, along(level, origins[live], axis, trials), after])

@@ -10,7 +10,7 @@ from deepcollo_core._geometry.grids import facing, grid_points, merged, subset
 from deepcollo_core._geometry.neighbours import Contacts
 from deepcollo_core._geometry.panels import Boxes, Probe
 from deepcollo_core._geometry.points import PieceTable, Points, Seams
-from deepcollo_core._geometry.ragged import between
+from deepcollo_core._geometry.ragged import between, totals
 from deepcollo_core._geometry.rules import Rules
 from deepcollo_core._geometry.scene import OPEN, Scene, Segments
 from deepcollo_core._types import Array
@@ -90,9 +90,14 @@ def interface_seams(scene: Scene, table: PieceTable, points: Points, divider: Ar
     order = np.argsort(cells, kind="stable")
     point, candidate = between(cells[order], cells[patch], cells[patch])
     other = order[candidate]
+    match = table.region[other] == beyond[point]
+    point, other = point[match], other[match]
     # Both pieces have points on the interface: those of the one with more are kept.
-    rank = table.orders.sum(axis=1) * len(cells) - np.arange(len(cells))
-    match = (table.region[other] == beyond[point]) & (rank[patch[point]] > rank[other])
+    own, count = patch[point], len(cells)
+    pair = np.unique(np.minimum(own, other) * count + np.maximum(own, other), return_inverse=True)[
+        1
+    ]
+    match = (totals(pair, np.sign(other - own)) >= 0) == (own < other)
     kept, other = subset(points, point[match]), other[match]
     assert kept.normal is not None
     return Seams(kept.x, kept.x, kept.patch, other, kept.mass, kept.normal, np.full(len(other), -1))

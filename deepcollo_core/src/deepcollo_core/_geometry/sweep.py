@@ -12,7 +12,7 @@ from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, Rules, scattered_co
 from deepcollo_core._geometry.scene import Segments
 from deepcollo_core._types import Array
 
-SOLID_PRECISION = 1e-6
+SOLID_PRECISION = 3e-5
 """How closely the panels of a three-dimensional shape are located, relative to its box."""
 
 
@@ -47,7 +47,11 @@ def sweep(
             if surplus == np.inf and len(axes) == 2:
                 panels = _graded(panels)
             width = panels.ends[:, 1] - panels.ends[:, 0]
-            counts = share(panels.box, width, orders[boxes.job[panels.box], axis], surplus)
+            order = orders[boxes.job[panels.box], axis]
+            counts = share(panels.box, width, order, surplus)
+            # A curved side raises a polynomial's degree along the panel, as placing by angle does.
+            denser = np.ceil(1.55 * order * width / totals(panels.box, width)).astype(np.int64)
+            counts = np.maximum(counts, denser * (panels.curved | panels.tangent.any(axis=1)))
             panel, position, mass = panel_nodes(panels, counts, rules)
             owner = panels.box[panel]
             boxes, weight = boxes.take(owner).fixed(axis, position), weight[owner] * mass
@@ -60,17 +64,16 @@ def _remembered_panels(
     """The panels of whole cells, which do not depend on the points and so are found once."""
     if shape.memory is None or len(boxes.job) == 0:
         return shape.panels(boxes, axes, precision)
-    key = (axes, len(shape.marks[axes[0]]), shape.probe.__name__)
     memories = [shape.memory[job] for job in boxes.job]
-    new = np.flatnonzero([key not in memory for memory in memories])
+    new = np.flatnonzero([axes not in memory for memory in memories])
     if len(new):
         found = shape.panels(boxes.take(new), axes, precision)
         bounds = np.searchsorted(found.box, np.arange(len(new) + 1))
         for box, (first, stop) in zip(new, pairwise(bounds), strict=True):
-            memories[box][key] = found.ends[first:stop], found.tangent[first:stop]
-    ends, tangent = zip(*(memory[key] for memory in memories), strict=True)
-    box = np.repeat(np.arange(len(ends)), [len(part) for part in ends])
-    return Panels(box, np.concatenate(ends), np.concatenate(tangent))
+            memories[box][axes] = [column[first:stop] for column in found[1:]]
+    columns = list(zip(*(memory[axes] for memory in memories), strict=True))
+    box = np.repeat(np.arange(len(memories)), [len(part) for part in columns[0]])
+    return Panels(box, *map(np.concatenate, columns))
 
 
 def _graded(panels: Panels) -> Panels:
@@ -80,7 +83,7 @@ def _graded(panels: Panels) -> Panels:
     grades = np.where(simple[parent, None], _GRADES[rank[:, None] + np.arange(2)], [0.0, 1.0])
     low, high = panels.ends[parent, :1], panels.ends[parent, 1:]
     tangent = panels.tangent[parent] & (grades == [0.0, 1.0])
-    return Panels(panels.box[parent], low + (high - low) * grades, tangent)
+    return Panels(panels.box[parent], low + (high - low) * grades, tangent, panels.curved[parent])
 
 
 def share(owner: Array, width: Array, order: Array, surplus: float) -> Array:

@@ -94,7 +94,7 @@ class _Walk:
         return hashed([self.conditions.codes(points), *flags], len(points))
 
     def _meet(self, positions: Array) -> tuple[Array, Array]:
-        """Boundary points on lines at these positions, sorted by 2 * line + (0 enters, 1 leaves)."""
+        """Boundary points on these lines, and their sorted keys: 2 * line, + 1 where it leaves."""
         scene, height = self.conditions.scene, self.height
         origins = np.tile(self.moment, (len(positions), 1))
         origins[:, 1 - height] = positions
