@@ -18,7 +18,7 @@ from deepcollo_core._types import Array
 if TYPE_CHECKING:
     from deepcollo_core._components.domain import Domain
 
-_EVALUATIONS = 30_000_000
+_EVALUATIONS = (0, 200_000, 3_000_000, 20_000_000)  # By the dimension of what is integrated over.
 _POINTS_AT_ONCE = 2**17
 
 
@@ -49,7 +49,8 @@ def integrate(
     )
     floor = 0.1 * float(np.quantile(np.abs(_masked(checked, select)(*sample)), 0.9))
     cuts = _cuts(domain, breaks, 4 if domain.dimension < 3 else 1)
-    nested = Nested(domain, checked, boundary, select, cuts, levels, floor, Budget(_EVALUATIONS))
+    budget = _budget(domain, boundary, cuts)
+    nested = Nested(domain, checked, boundary, select, cuts, levels, floor, budget)
     return _reported(nested.total(rtol), rtol)
 
 
@@ -58,7 +59,7 @@ def measure_of(domain: Domain, boundary: bool) -> float:
     if domain.dimension > 3:
         return estimate_measure(domain, boundary)
     cuts = _cuts(domain, None, 1)
-    nested = Nested(domain, None, boundary, None, cuts, (), 0.0, Budget(_EVALUATIONS))
+    nested = Nested(domain, None, boundary, None, cuts, (), 0.0, _budget(domain, boundary, cuts))
     return _reported(nested.total(_usual_rtol(domain)), _usual_rtol(domain))
 
 
@@ -66,6 +67,14 @@ def _usual_rtol(domain: Domain) -> float:
     """Far from the origin, the rounding of the coordinates sets the limit."""
     lower, upper = domain.bounds()
     return max(1e-10 if len(lower) < 3 else 1e-8, 10 * domain.slack / float(np.max(upper - lower)))
+
+
+def _budget(domain: Domain, boundary: bool, cuts: list[Array]) -> Budget:
+    """A fixed allowance for refinement, on top of what the panels given need anyway."""
+    depth = domain.dimension - boundary
+    panels = np.prod(sorted(len(cut) + 1.0 for cut in cuts)[domain.dimension - depth :])
+    panels += 4 * len(domain.landmarks())
+    return Budget(_EVALUATIONS[depth] + int(4 * panels * 18**depth))
 
 
 def _cuts(domain: Domain, breaks: Sequence[Array] | None, least: int) -> list[Array]:

@@ -96,7 +96,9 @@ def _reading(
             if delimiter != SPACES and _is_header(cells, width, numeric):
                 header, names = first - 1, cells
     share = counts.total() / (width * len(data))
-    score = (named is not None, named is not None and len(names) == width, share)
+    # Rows that fall apart without a comma show that it is the delimiter, not a decimal mark.
+    whole = named is not None or width > 1
+    score = (named is not None, named is not None and len(names) == width, whole, share)
     return score, TableLayout(delimiter, header, names, first, width, numeric)
 
 
@@ -106,7 +108,9 @@ def _may_be_data(cells: list[str], width: int) -> bool:
 
 def _is_header(cells: list[str], width: int, numeric: list[int]) -> bool:
     """A title in the first cell, padded with empty ones, is not."""
-    if not max(numeric, default=0) < len(cells) <= width or any(number(c) is not None for c in cells):
+    if not max(numeric, default=0) < len(cells) <= width or any(
+        number(c) is not None for c in cells
+    ):
         return False
     return sum(map(bool, cells)) >= min(2, len(numeric))
 

@@ -28,6 +28,7 @@ def find_changes(
     trial = np.tile(samples, (count, 1))
     seen = state(np.repeat(owner, len(samples)), trial.ravel()).reshape(count, -1)
     owners, positions = [], []
+    grain = max(grain, 2 * float(np.spacing(np.abs(samples).max())))
     while True:
         row, column = np.nonzero(seen[:, 1:] != seen[:, :-1])
         owner, low, high = owner[row], trial[row, column], trial[row, column + 1]

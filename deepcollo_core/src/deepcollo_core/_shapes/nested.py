@@ -60,6 +60,7 @@ class Nested:
             return self._at_crossings(origins, axis)
         spans = self._slabs(origins, axes) if inner else self._chords(origins, axis)
         if not inner and self.function is None:
+            self.budget.left -= 16 * len(origins)
             length = np.bincount(spans.owner, np.diff(spans.ends)[:, 0], len(origins))
             return np.outer(length, [1, 1, 0])
 
@@ -107,29 +108,41 @@ class Nested:
         axis, count, slack = axes[0], len(origins), self.domain.slack
         low, high = (float(side[axis]) for side in self.domain.bounds())
         marks = np.unique(np.clip(self._landmarks[:, axis], low, high))
-        outermost = len(axes) == self.domain.dimension
-        sharp = marks if outermost else np.empty(0)
+        sharp = marks if len(axes) == self.domain.dimension else np.empty(0)
         plain = np.concatenate([[low, high], self.breaks[axis]])
         owner = np.repeat(np.arange(count), len(sharp) + len(plain))
         position = np.tile(np.concatenate([sharp, plain]), count)
         rough = np.tile(np.arange(len(sharp) + len(plain)) < len(sharp), count)
         if len(axes) == 2:
-            known = np.concatenate([marks, plain, self._pockets[:, axis]])
-            dense = 1024 if outermost else 256 if self.select or self.levels else 32
-            samples = [
-                np.linspace(low, high, dense + 1)[1:-1],
-                known - 2 * slack,
-                known + 2 * slack,
-            ]
-            found = find_changes(
-                lambda which, at: self._state(placed(origins[which], axis, at), axes[1]),
-                count,
-                np.unique(np.clip(np.concatenate(samples), low + 2 * slack, high - 2 * slack)),
-                slack / (200 if outermost else 1),
-            )
-            owner, position = np.append(owner, found[0]), np.append(position, found[1])
-            rough = np.append(rough, np.ones(len(found[0]), dtype=bool))
+            which, at = self._changes(origins, axes, np.concatenate([marks, plain]))
+            owner, position = np.append(owner, which), np.append(position, at)
+            rough = np.append(rough, np.ones(len(at), dtype=bool))
         return spans_between(owner, position, rough, slack)
+
+    def _changes(self, origins: Array, axes: list[int], known: Array) -> tuple[Array, Array]:
+        """Where along the first axis the state of the lines along the second changes."""
+        (axis, inner), slack, plane = axes, self.domain.slack, self.domain.dimension == 2
+        low, high = (float(side[axis]) for side in self.domain.bounds())
+        known = np.concatenate([known, self._pockets[:, axis]])
+        even = np.linspace(low, high, 513 if self.select or self.levels else 33)
+        samples = np.concatenate([even[1:-1], known - 2 * slack, known + 2 * slack])
+        which, at = find_changes(
+            lambda which, at: self._state(placed(origins[which], axis, at), inner),
+            len(origins),
+            np.unique(np.clip(samples, low + 2 * slack, high - 2 * slack)),
+            slack / 200 if plane else slack,
+        )
+        if not plane or not len(at):
+            return which, at
+        # The tip of a cusp is thinner than rounding, so lines miss it. Without a cut there, the
+        # nodes of the rule step over it and count it in full.
+        before, after = (
+            np.bincount(self.domain.crossings(side, inner).line, minlength=len(at))
+            for side in (placed(origins[which], axis, at + step) for step in (-slack, slack))
+        )
+        gap = np.abs(at[:, None] - self._landmarks[:, axis]).min(axis=1)
+        kept = (before == after) | (gap > 8 * np.sqrt(slack * (high - low)))
+        return which[kept], at[kept]
 
     def _state(self, origins: Array, axis: int) -> Array:
         """An integer for each line that changes wherever the integral along it is not smooth."""

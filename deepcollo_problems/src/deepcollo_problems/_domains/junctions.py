@@ -16,7 +16,7 @@ Plane = tuple[Array, float]
 
 
 def junctions(shapes: Sequence[Domain], slack: float) -> Iterator[Array]:
-    """Points that include every vertex where shapes meet, and the extremes of their shared edges."""
+    """Candidates for the vertices where shapes meet and the extremes of the edges between."""
     lower, upper = np.array([shape.bounds() for shape in shapes]).transpose(1, 0, 2)
     dimension = lower.shape[1]
     overlap = (lower[:, None] <= upper + slack).all(axis=2)
