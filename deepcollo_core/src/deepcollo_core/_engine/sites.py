@@ -44,7 +44,9 @@ def sites(model: Model, blank: Field, points: Collocation, inherits: bool) -> It
         regions = np.array([patch.region for patch in blank.patches])
         yield from _seams(model, points.seams, regions)
     for constraint in model.constraints:
-        if constraint.at is None:
+        if constraint.at is None and model.time is not None:
+            yield _mean_at_all_times(constraint.form, blank, points.interior)
+        elif constraint.at is None:
             inner = points.interior
             first = np.zeros(len(inner.x), dtype=int)
             share = inner.mass / inner.mass.sum()
@@ -56,6 +58,29 @@ def sites(model: Model, blank: Field, points: Collocation, inherits: bool) -> It
             owner = blank.locate(x, model.regions(x))
             if owner[0] >= 0:
                 yield Site("condition", constraint.form, x, owner, np.ones(1), np.zeros(1, int))
+
+
+def _mean_at_all_times(form: Form, blank: Field, inner: Points) -> Site:
+    """One equation for each of many times, from every patch's rule in space."""
+    edges = np.unique([(patch.lower[-1], patch.upper[-1]) for patch in blank.patches])
+    rules = []
+    for index in range(len(blank.patches)):
+        mine = inner.patch == index
+        places, which = np.unique(inner.x[mine, :-1], axis=0, return_inverse=True)
+        duration = 2 * blank.patches[index].half[-1]
+        rules.append((places, np.bincount(which.ravel(), inner.mass[mine]) / duration))
+    count = min(max(len(np.unique(inner.x[inner.patch == 0, -1])), 8), 64)
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    times = (edges[:-1, None] + np.diff(edges)[:, None] * (1 + nodes) / 2).ravel()
+    parts = []
+    for index, (patch, (places, mass)) in enumerate(zip(blank.patches, rules, strict=True)):
+        during = np.flatnonzero((patch.lower[-1] < times) & (times < patch.upper[-1]))
+        when, where = (grid.ravel() for grid in np.meshgrid(during, np.arange(len(places))))
+        x = np.column_stack([places[where], times[when]])
+        parts.append((x, np.full(len(x), index), mass[where], when))
+    x, owner, mass, equation = (np.concatenate(column) for column in zip(*parts, strict=True))
+    share = mass / np.bincount(equation, mass)[equation] * np.sqrt(weights[equation % count] / 2)
+    return Site("mean", form, x, owner, share, equation)
 
 
 def _always(model: Model, blank: Field, place: Array) -> Points:

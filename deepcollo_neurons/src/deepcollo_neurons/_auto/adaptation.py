@@ -88,7 +88,7 @@ class Adaptation:
         self._may_shorten = may_shorten
         self._failures: list[float] = []
         self._reached: list[float] = []
-        self.target = 0.2 * tol
+        self.target = 0.15 * tol
         """The residual of a cell at which the tolerance is expected to be met."""
 
     def solve(self, mesh: Mesh, degree: int, explore: bool) -> Verdict:

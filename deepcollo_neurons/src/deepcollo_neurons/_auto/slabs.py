@@ -80,7 +80,7 @@ class _March:
                 verdict = self._solve_slab(upto, outline)
             except SlabTooLong as refusal:
                 outline = _outline(refusal.mesh, np.ones(refusal.mesh.half.shape), everywhere=True)
-                length, patience, calm = length / 2, 2 * patience if self.fields else 1, 0
+                length, patience, calm = length / 2, 4 * patience if self.fields else 1, 0
                 continue
             attempt = self._last
             assert attempt is not None
@@ -99,15 +99,13 @@ class _March:
                     0.3 * reached * self.shop.tol / self._relative(self._bound), 1e-4
                 )
                 return None
-            growth = _room_to_grow(attempt, self.shop.fitter.sizes, self._target)
-            outline, calm = _outline(attempt.mesh, growth, everywhere=False), calm + 1
-            heights = (2 * outline.half[:, -1]).min() / length
-            if heights > 1.5 and calm >= min(patience, 32):
-                length, patience, calm = (
-                    2 * length,
-                    max(patience // 2, 1) if calm < 2 else patience,
-                    0,
-                )
+            calm += 1
+            longer, growth = _room_to_grow(
+                attempt, self.shop.fitter.sizes, self._target, calm >= min(patience, 32)
+            )
+            outline = _outline(attempt.mesh, growth, everywhere=False)
+            if longer > 1:
+                length, patience, calm = longer * length, max(patience // 2, 1), 0
         if self._stalls:
             return self._stalls[0]
         if self._relative(self._bound) > self.shop.tol:
@@ -146,7 +144,7 @@ class _March:
             mesh = foresight.around(shop.run, mesh, *bounds)
         mesh = foresight.for_features(shop.run, mesh, shop.degrees.working)
         share = (upto - self.now) / span
-        tol = shop.tol * self.care * (1.0 if share == 1 else max(0.5 * share**0.75, 3e-3))
+        tol = shop.tol * self.care * (1.0 if share == 1 else max(0.5 * math.sqrt(share), 1e-2))
         adaptation = Adaptation(shop, tol, self._hear, may_shorten=share > _SHORTEST)
         self._target = adaptation.target
         explore = outline is None and len(mesh.boxes) == 1
@@ -159,6 +157,7 @@ class _March:
         if self._last is None and self.care == 1:
             # The first look at the whole span keeps a quiet start from being resolved needlessly.
             fitter.least = 0.03 * np.nan_to_num(attempt.step.peaks, nan=0.0, posinf=0.0)
+            self.shop.run.best = attempt.step.field
         self._last = attempt
 
     def _accept(self, attempt: Attempt, upto: float) -> None:
@@ -210,14 +209,37 @@ class _March:
         self._reported = len(self.fields)
 
 
-def _room_to_grow(attempt: Attempt, sizes: Array, target: float) -> Array:
-    """By cell and axis: 2 where a cell twice as long would still do, else 1."""
-    solution = attempt.step.field
+def _room_to_grow(
+    attempt: Attempt, sizes: Array, target: float, lengthen: bool
+) -> tuple[float, Array]:
+    """The factor on the next slab's length, and those [cells, d] on its cells' widths.
+
+    Stretching an axis multiplies a coefficient by the factor for each degree along that axis.
+    """
+    solution, mesh = attempt.step.field, attempt.mesh
     degrees = solution.patches[0].blocks[0].parameters["degrees"].cpu().numpy()
     rows = solution.offsets[:-1, None] + np.arange(len(degrees))
     squares = ((solution.coefficients.cpu().numpy()[rows] / sizes) ** 2).sum(axis=2)
-    tails = np.sqrt(np.einsum("pn,na->pa", squares, degrees >= 0.62 * (attempt.degree - 2)))
-    return np.where(attempt.mesh.by_box(tails) < target, 2.0, 1.0)
+    # Noise from rougher cells spoils the extrapolation; a gap well below the top degree does not.
+    ample = np.einsum("pn,na->pa", squares, degrees >= 0.6 * (attempt.degree - 2)) < target**2
+    top = degrees.sum(axis=1) > attempt.degree - 2
+    tail, degrees = squares[:, top], degrees[top]
+    late = (mesh.upper[:, -1] == mesh.upper[:, -1].max())[mesh.box_of]
+    heights = mesh.half[mesh.box_of, -1]
+    reach = (mesh.upper[:, -1].max() - mesh.lower[:, -1].min()) / (2 * heights)
+    longer = 1.0
+    for factor in (2.0, 1.5, 1.25) if lengthen else ():
+        stretched = tail * (factor * reach[:, None]).clip(max=1e3) ** (2.0 * degrees[:, -1])
+        fine = (stretched.sum(axis=1) < (0.3 * target) ** 2) | (ample[:, -1] & (reach < 1.01))
+        if fine[late].mean() > 0.9:
+            longer, tail = factor, np.where(fine[:, None], stretched, tail)
+            break
+    growth = np.ones(ample.shape)
+    for axis in range(growth.shape[1] - 1):
+        stretched = tail * 4.0 ** degrees[:, axis]
+        fine = (stretched.sum(axis=1) < (0.3 * target) ** 2) | ample[:, axis]
+        growth[fine, axis], tail = 2.0, np.where(fine[:, None], stretched, tail)
+    return longer, -mesh.by_box(-growth)
 
 
 def _outline(mesh: Mesh, growth: Array, everywhere: bool) -> _Outline:

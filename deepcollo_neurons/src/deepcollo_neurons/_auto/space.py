@@ -15,7 +15,7 @@ from deepcollo_neurons._auto.mesh import Mesh
 from deepcollo_neurons._cell import Cell
 from deepcollo_neurons._singular import Singular
 
-SHARPNESS = 4.0
+SHARPNESS = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,10 @@ class CellSpaces:
         self._run = run
         chosen = [family for family in run.families if not isinstance(family, Cell)]
         self.extras: list[Family] = chosen if run.families else [Singular()]
+        dimension = len(run.model.lower)
+        order = min(max(sum(term.order) for term in form.terms) for form in run.model.equations)
+        # The higher the dimension, the more a grid exceeds the polynomials of a total degree.
+        self._spare = 2 if dimension <= 2 else 1 if dimension == 3 else 2 - min(order, 2)
         self._extra_width = 8 + math.ceil(2 * digits)
         self._extra_blocks: WeakKeyDictionary[Piece, tuple[Neurons, ...]] = WeakKeyDictionary()
         self._polynomials = lru_cache(maxsize=None)(
@@ -73,7 +77,11 @@ class CellSpaces:
         dimension = mesh.lower.shape[1]
         extra = np.array([patch.width - patch.blocks[0].width for patch in patches])
         # Singular neurons nearly solve the equation, so the rim alone must tell them apart.
-        counts = degree + 2 + (extra if dimension == 1 else np.ceil(extra / 4 ** (dimension - 1)))
+        counts = (
+            degree
+            + self._spare
+            + (extra if dimension == 1 else np.ceil(extra / 4 ** (dimension - 1)))
+        )
         orders = np.repeat(counts.astype(int)[:, None], dimension, axis=1)
         self._run.reserve(
             400.0 * len(patches) * min(counts.max() ** dimension, 6 * patches[0].width)

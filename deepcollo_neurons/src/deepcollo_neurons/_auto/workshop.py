@@ -29,7 +29,7 @@ class Degrees:
         if dimension == 1:
             return cls(16, 14 + round(digits), 48)
         if dimension == 2:
-            return cls(8, 7 + round(digits), max(within(600), 20))
+            return cls(8, (9 if unknowns == 1 else 7) + round(digits), max(within(500), 22))
         most = max(within(2400 if dimension == 3 else 6500), 4)
         working = max(4, within(40 * digits)) if dimension == 3 else min(6, most)
         return cls(min(6, max(within(130), 2)), min(working, most), most)
