@@ -39,7 +39,7 @@ _MOST_UNKNOWNS = 6
 def save_picture(solution: Solution, path: PathLike, truth: Truth | None = None) -> None:
     """Write an overview: the unknowns, their errors if known, and the convergence.
 
-    A strategy that measures each stage's improvement also gets a row for each of three stages.
+    A schedule that ran with no tolerance also gets a row for each of three stages.
     """
     kind = picture_format(path)
     truth = exact_truth(solution.problem) if truth is None else truth
@@ -54,7 +54,7 @@ def save_picture(solution: Solution, path: PathLike, truth: Truth | None = None)
     rows = [panels[start : start + 3] for start in range(0, len(panels), 3)]
     if len(panels) == 4:
         rows = [panels[:2], panels[2:]]
-    if any(stage.improvement is not None for stage in solution.stages):
+    if solution._report.tol is None:
         rows += _stage_rows(solution, section, None, truth, unknowns[0])
     figure = _arrange(solution, rows)
     with replacing(path) as scratch:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keeps matplotlib from reading a user's words as a formula."""
 
-_MOST_TRUTH_POINTS = 10_000
+_MOST_TRUTH_POINTS = 5_000
 
 
 def plot_solution(
@@ -137,7 +137,6 @@ def _frame(ax: Axes, section: Section) -> PathPatch:
     ax.set(xlim=(across[0], across[-1]), ylim=(up[0], up[-1]))
     in_space = section.free[1] < section.model.domain.dimension
     ax.set_aspect("equal" if in_space and 0.2 < np.ptp(across) / np.ptp(up) < 5 else "auto")
-    ax.locator_params(nbins=5)
     return edge
 
 
@@ -145,6 +144,7 @@ def _label(ax: Axes, section: Section, title: str, sliced: bool = True) -> None:
     if sliced and section.fixed:
         title = f"{title} at {section.caption}"
     ax.set_title(textwrap.fill(printable(title), 36, max_lines=2), **AS_TEXT)
+    ax.locator_params(nbins=5)
     ax.ticklabel_format(scilimits=(-2, 4))
     for axis, set_label in zip(section.free, (ax.set_xlabel, ax.set_ylabel), strict=False):
         set_label(section.model.coordinates[axis], **AS_TEXT)

@@ -12,7 +12,7 @@ from deepcollo_core._language.model import Model
 from deepcollo_core._types import Array
 
 _LINE_POINTS = 2001
-_PIXELS = 320
+_PIXELS = 256
 
 
 class Section:

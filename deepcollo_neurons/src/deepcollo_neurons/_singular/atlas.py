@@ -9,6 +9,7 @@ import numpy as np
 from deepcollo_core import Corner
 from deepcollo_core.engine import Array, Model
 from deepcollo_neurons._singular.cuts import Cut, trace_cut
+from deepcollo_neurons._singular.degenerate import degenerate_points, logarithms
 from deepcollo_neurons._singular.frozen import freeze
 from deepcollo_neurons._singular.places import FULL_TURN, Sector, find_places, find_sectors
 from deepcollo_neurons._singular.powers import Table, degree, tabulate
@@ -45,8 +46,11 @@ class Atlas:
         self.places = sorted(
             find_places(model), key=lambda p: (p in corners and _is_flat(p), -round(p.opening, 9))
         )
-        self.points = np.array([place.point for place in self.places]).reshape(-1, 2)
         self._sites: dict[int, list[Site]] = {}
+        for index, point in enumerate(degenerate_points(model)):
+            self.places.insert(index, Corner((point[0], point[1]), 0.0, FULL_TURN))
+            self._sites[index] = [Site(0, Cut(point, 0.0, np.inf), logarithms(), {})]
+        self.points = np.array([place.point for place in self.places]).reshape(-1, 2)
         self._solved: dict[object, list[complex]] = {}
 
     def near(self, lower: Array, upper: Array, reach: float) -> Array:

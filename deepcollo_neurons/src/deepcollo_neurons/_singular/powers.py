@@ -88,16 +88,21 @@ def derivatives(parameters: Parameters, points: Tensor, orders: Sequence[Order])
     owners = parameters["owners"].long()
     offsets = points[:, None, :2] - parameters["origins"]
     x, y = (offsets[..., None] * parameters["slopes"]).sum(dim=2).unbind(dim=2)
-    away = torch.hypot(x, y) > _AT_THE_POINT
+    away = x.abs() + y.abs() > _AT_THE_POINT
     x, y = torch.where(away, x, 1.0), torch.where(away, y, 0.0)
-    log_r, angle = torch.hypot(x, y).log()[:, owners], torch.atan2(y, x)[:, owners]
+    log_r, angle = (x * x + y * y).log() / 2, torch.atan2(y, x)
+    # A product with this matrix gives each power its own point's column, faster than indexing.
+    spread = (owners == torch.arange(x.shape[1], device=x.device)[:, None]).to(x.dtype)
+    polar = torch.cat([log_r, angle], dim=1)
     a, b = torch.view_as_complex(parameters["exponents"].contiguous()).unbind(dim=1)
     # Real exp, cos and sin are vectorised; the complex exp is not.
-    size = (log_r * (a + b).real - angle * (a - b).imag).exp() * away[:, owners]
-    phase = log_r * (a + b).imag + angle * (a - b).real
+    size = (polar @ torch.cat([spread * (a + b).real, spread * (b - a).imag])).exp()
+    size = size * (away.to(x.dtype) @ spread)
+    phase = polar @ torch.cat([spread * (a + b).imag, spread * (a - b).real])
     powers = torch.complex(size * phase.cos(), size * phase.sin())
     log_z, inverse = torch.complex(log_r, angle), 1 / torch.complex(x, y)
-    mix = torch.view_as_complex(parameters["mix"].contiguous())
+    # On interleaved real and imaginary parts, this gives the real part of the complex product.
+    mix = (parameters["mix"] * x.new_tensor([1, -1])).transpose(1, 2).flatten(0, 1)
 
     # inverses[m][:, point, j] is z^-j conj(z)^(j - m).
     inverses = [torch.ones_like(inverse)[..., None]]
@@ -107,16 +112,18 @@ def derivatives(parameters: Parameters, points: Tensor, orders: Sequence[Order])
 
     in_space = {}
     for order in dict.fromkeys(order[:2] for order in orders):
-        plain, logged = (inverses[sum(order)].flatten(1) @ t for t in _factors(parameters, order))
-        in_space[order] = (powers * (plain + logged * log_z) @ mix).real
+        plain = inverses[sum(order)]
+        factors = torch.cat([plain, plain * log_z[..., None]], dim=1).flatten(1)
+        terms = powers * (factors @ _factors(parameters, order))
+        in_space[order] = torch.view_as_real(terms).flatten(1) @ mix
     if points.shape[1] == 2:
-        return [in_space[order].clone() for order in orders]
+        return [in_space[order] for order in orders]
     degrees = parameters["time_degrees"].long()
     return [in_space[order[:2]] * _in_time(points[:, 2], degrees, order[2]) for order in orders]
 
 
-def _factors(parameters: Parameters, order: Order) -> tuple[Tensor, Tensor]:
-    """What a derivative multiplies each power by, and what multiplies log z, per inverse power."""
+def _factors(parameters: Parameters, order: Order) -> Tensor:
+    """What a derivative multiplies each power by: a row per inverse power, then those times log z."""
     # Lists, because a tensor has no NumPy view while forward-mode differentiation is running.
     slopes, exponents, owners, logs = (
         np.array(parameters[name].tolist()) for name in ("slopes", "exponents", "owners", "logs")
@@ -139,8 +146,7 @@ def _factors(parameters: Parameters, order: Order) -> tuple[Tensor, Tensor]:
     each = np.arange(len(owners))
     tables[0][owners, :, each] = common * np.where(logs[:, None], np.transpose(by_exponent), in_z)
     tables[1][owners, :, each] = common * in_z * logs[:, None]
-    plain, logged = torch.as_tensor(tables, device=parameters["mix"].device).flatten(1, 2)
-    return plain, logged
+    return torch.as_tensor(tables, device=parameters["mix"].device).flatten(0, 2)
 
 
 def _in_time(times: Tensor, degrees: Tensor, order: int) -> Tensor:

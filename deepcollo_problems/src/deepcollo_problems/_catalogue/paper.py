@@ -165,14 +165,13 @@ class AllenCahn(Entry):
     eps: Positive = 0.1
 
     def build(self) -> Problem:
-        square = "x**2 + y**2"
-        ramp = f"log(0.81/({square}))/log(0.81/0.49)"
         return self._problem(
             domain=box([-1, -1], [1, 1]),
             equations=["-eps**2*laplace(u) + u**3 - u = 0"],
             boundary=["u = 0"],
             let={"eps": self.eps},
-            guess={"u": f"where({square} <= 0.49, 1, where({square} < 0.81, {ramp}, 0))"},
+            # The paper's own guess, which is too far off for Newton, is in its row.
+            guess={"u": "(1 - x**8)*(1 - y**8)"},
             solver=_solver(paper_rows.allen_cahn()),
         )
 
