@@ -50,7 +50,7 @@ def _compare(op: str, left: Node, right: Node, play: Sequence[float], splits: in
                 join = "and" if (side.value == "max") == on_left else "or"
                 return make(join, *(_compare(op, a, b, play, splits - 1) for a, b in pairs))
         for node in walk([level], lambda node: node.op not in CONDITIONS):
-            if node.op == "where" and not node.value:
+            if node.op == "where" and (op == "equal" or not node.value):
                 test = node.args[0]
                 yes, no = (
                     _compare(op, substitute(left, case), substitute(right, case), play, splits - 1)

@@ -13,7 +13,7 @@ from deepcollo_core._language.ground import Ground
 from deepcollo_core._language.program import Program
 from deepcollo_core._types import Array
 
-_NEWTON = np.array([1, 1.5, 2, 3, 0.5, 0.25, 1 / 16])
+_NEWTON = np.array([1, 1.5, 2, 3, 5, 7, 15, 0.5, 0.25, 1 / 16])  # p - 1 lands on the zero of r**p
 _LADDER = np.array([4, 2, 1, 0.5, 0.25, 1 / 16, 1 / 256])
 _ROUNDS = 60
 

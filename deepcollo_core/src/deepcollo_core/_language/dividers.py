@@ -41,6 +41,7 @@ class Dividers:
             side = self._sides.get(test)
             if side is None and test.op != "equal":
                 side = self._match(self._level(test))
+                side = side and _oriented(test, side)
             if side is not None:
                 sides[test] = side
         return Form(node, label, sides)
@@ -64,7 +65,9 @@ class Dividers:
         return sorted(pair for pair in pairs if pair[0] != pair[1])
 
     def _level(self, test: Node) -> Function:
-        return Function(resolve(test.args[0]), len(self.lower))
+        """Negative where `less` holds, or `at_most` fails: a level may be zero on a volume."""
+        level = resolve(test.args[0])
+        return Function(level if test.op == "less" else -level, len(self.lower))
 
     def _add(self, test: Node) -> None:
         level = self._level(test)
@@ -75,7 +78,7 @@ class Dividers:
             side = intern("region", (), len(self.levels))
             self.levels += (level,)
             self.zeros.append(self._find_zeros(level))
-        self._sides[test] = self._sides[resolve(test)] = side
+        self._sides[test] = self._sides[resolve(test)] = _oriented(test, side)
 
     def _contains(self, points: Array) -> Array:
         in_box = ((points >= self.lower) & (points <= self.upper)).all(axis=1)
@@ -110,6 +113,10 @@ class Dividers:
                 if (((known(own) < 0) == (level(own) < 0)) == agree[0]).all():
                     return side if agree[0] else make("not", side)
         return None
+
+
+def _oriented(test: Node, side: Node) -> Node:
+    return side if test.op == "less" else make("not", side)
 
 
 def switches(roots: Sequence[Node], dimension: int) -> tuple[Function, ...]:

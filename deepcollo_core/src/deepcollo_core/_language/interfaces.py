@@ -108,6 +108,9 @@ class _Surface:
     def settle(self, weights: Weights, label: str) -> Weights:
         """Deal with the derivatives whose coefficients jump: no delta may multiply those."""
         weights = {n: w for n, w in weights.items() if not self._continuous(n.args[0])}
+        if len(weights) == 1 and (only := next(iter(weights)).args[0]).op == "term":
+            self._require(only)  # better than n_a * u, which vanishes where the normal turns
+            return {}
         rough = [n for n, w in weights.items() if w is None or not self._continuous(w)]
         if not rough:
             return weights
@@ -133,9 +136,9 @@ class _Surface:
             if not self._data_jumps(flux):
                 return None
             raise _refusal(label, "differentiates a jump, which no flux of the unknown balances")
-        # The first part's constant is only the equation's sign and scale.
-        first = next(weight for node, weight in weights.items() if node in parts)
-        return flux / split_factor(first or ONE)[0]
+        # The leading part's constant is only the equation's sign and scale.
+        leading = max(parts, key=lambda n: (bool(n.flags & UNKNOWN), n.order))
+        return flux / split_factor(weights[leading] or ONE)[0]
 
     def _crosses(self, node: Node) -> bool:
         return node.op == "derivative" and node.value in self.axes

@@ -27,7 +27,7 @@ def apply_wide(node: Node, kernel: Callable[..., Tensor], args: list[Wide]) -> W
         a = narrow(args[0])
         e = a if op.startswith("exp") else a.abs()
         large = e.abs() > _LARGE if op == "exp" else e > _LARGE
-        m = {"cosh": 0.5, "sinh": 0.5 * a.sign()}.get(op, 1.0)
+        m = torch.ones_like(a) if op.startswith("exp") else (a.sign() if op == "sinh" else a**0) / 2
         return torch.where(large, m, kernel(a)), torch.where(large, e, 0.0)
     if all(e is None for _, e in args):
         return kernel(*(m for m, _ in args)), None

@@ -39,7 +39,12 @@ def front(argument: Node, ground: Ground) -> Feature | None:
     return _measured(ends[descent.values(ends) < 40**2], argument, ground, descent)
 
 
-def peak(exponent: Node, ground: Ground) -> Feature | None:
+def low_peak(exponent: Node, ground: Ground) -> Feature | None:
+    """The same as `peak` in a denominator, where a huge exponential makes the data flat."""
+    return peak(exponent, ground, ceiling=40)
+
+
+def peak(exponent: Node, ground: Ground, ceiling: float = 710) -> Feature | None:
     """Where an exponential is largest."""
     if _span(exponent, ground) < 10:
         return None
@@ -47,7 +52,7 @@ def peak(exponent: Node, ground: Ground) -> Feature | None:
     ends = descent(ground.points[:_STARTS])[0]
     heights = -descent.values(ends)
     notable = heights > max(-700, min(heights.max(), 0) - 40)
-    return _measured(ends[notable], exponent, ground, descent)
+    return _measured(ends[notable & (heights < ceiling)], exponent, ground, descent)
 
 
 def pinch(base: Node, ground: Ground) -> Feature | None:
@@ -58,10 +63,12 @@ def pinch(base: Node, ground: Ground) -> Feature | None:
         return None
     if abs(values).min() > 0.2 * abs(values).max():
         return None
-    nothing = _SINGULAR**2 * abs(values).min()
-    descent = Descent(base if values.max() > 0 else -base, ground, goal=nothing)
+    descent = Descent(base if values.max() > 0 else -base, ground, goal=0.0)
     ends, rested = descent(ground.points[:_STARTS])
-    ends = ends[rested & (descent.values(ends) > nothing)]
+    depths = descent.values(ends)
+    ends = ends[
+        rested & (depths > 0) & (depths < 1e200)
+    ]  # beyond that, a start was stuck in overflow
     return _measured(ends, 1.5 * make("log", make("size", base)), ground, descent)
 
 
@@ -69,7 +76,7 @@ def island(clause: Clause, ground: Ground) -> Feature | None:
     """Where a condition holds on a small or thin set."""
     holds = Program([as_condition(clause)])
     solid = tuple(pair for pair in clause if pair[0].op != "equal")
-    if not solid or holds.on_array(ground.points).mean() > 0.15:
+    if not solid or holds.on_array(ground.points).mean() > 1.5 * NARROW:
         return None
     found = [ground.points[:0]]
     for center in edges(clause, ground):

@@ -82,7 +82,7 @@ class Program:
             result[:, bad] = torch.where(result[:, bad].isfinite(), result[:, bad], wide)
         return result
 
-    def _run_wide(self, points: Tensor, *rest: Tensor | None) -> Tensor:
+    def _run_wide(self, points: Any, *rest: Any) -> Tensor:
         slots = [(value, None) for value in self._start(points, *rest)]
         for i, kernel, args, _ in self._steps:
             slots[i] = apply_wide(self._nodes[i], kernel, [slots[arg] for arg in args])

@@ -15,7 +15,7 @@ def spikes(axes: list[Array], values: Array) -> tuple[Array, Array]:
     spans = np.array([np.ptp(positions) for positions in axes])
     chosen = np.empty((2, 0, len(axes)))  # points and widths
     # Finest first: a coarser stride also sees what a finer one has, only blurred.
-    for stride in 2 ** np.arange(16):
+    for stride in (2**power for power in range(16)):
         scores = np.zeros(values.shape)
         widths = np.multiply.outer(spans, np.ones(values.shape))
         usable = [i for i, x in enumerate(axes) if len(x) > (4 if stride == 1 else stride / NARROW)]
@@ -49,7 +49,7 @@ def _detail(positions: Array, values: Array, stride: int) -> tuple[Array, Array]
 def _add_tallest(chosen: Array, axes: list[Array], scores: Array, widths: Array) -> Array:
     index = np.nonzero(scores)
     points = np.stack([axis[i] for axis, i in zip(axes, index, strict=True)], axis=1)
-    sizes, left = widths[(slice(None), *index)].T, scores[index]
+    sizes, left = np.moveaxis(widths, 0, -1)[index], scores[index]
     for count in range(_MOST):
         if count == chosen.shape[1]:
             if not left.any():

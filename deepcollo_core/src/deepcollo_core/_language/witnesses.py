@@ -31,7 +31,7 @@ from deepcollo_core._language.graph import (
 )
 from deepcollo_core._language.ground import Ground
 from deepcollo_core._language.probing import onto_zeros
-from deepcollo_core._language.profiles import NARROW, Feature, front, island, peak, pinch
+from deepcollo_core._language.profiles import NARROW, Feature, front, island, low_peak, peak, pinch
 from deepcollo_core._language.selection import Selector
 from deepcollo_core._language.spikes import spikes
 from deepcollo_core._types import Array
@@ -90,7 +90,7 @@ def _features(
     under: dict[Node, list[Feature]] = {}
     crossings: dict[tuple[Feature, Feature], Feature | None] = {}
     for node in nodes:
-        own = []
+        own: list[Feature] = []
         for search in _searches(node, node in bounded) if node.axes else ():
             if search not in found:
                 found[search] = search[0](search[1], ground)
@@ -131,7 +131,7 @@ def _searches(node: Node, bounded: bool) -> Iterator[Search]:
     if node.op == "power" and (node.args[1].op != "number" or node.args[1].value >= _HIGH_POWER):
         exponent = node.args[1] * make("log", node.args[0] ** 2) / 2
     if exponent is not None:
-        yield peak, _of_coordinates(exponent)
+        yield low_peak if bounded else peak, _of_coordinates(exponent)
         if bounded:  # as in 1/(1 + exp(a)), which turns where a is zero
             yield front, _of_coordinates(exponent)
     if (base := _pinched(node)) is not None and base.axes:
