@@ -45,17 +45,21 @@ class Triangle:
         floored: Tensor = norms.clamp(min=1e-30 * float(norms.max()) or 1.0)
         return floored
 
+    def damped(self, ridge: float, scales: Tensor | None = None) -> Tensor:
+        """The factor once the rows diag(ridge * scales) are stacked under A."""
+        damping = _column_major(self.columns, len(self.factor), self.factor).zero_()
+        damping.diagonal().copy_(ridge * (self.norms if scales is None else scales))
+        damped = _copy(self.factor)
+        _fold(damped, damping, trapezoid=True)
+        return damped
+
     def solve(self, ridge: float = _SMALLEST_RIDGE, scales: Tensor | None = None) -> Tensor:
         """The X [columns, sides] that minimises |A X - B|^2 + |ridge * scales * X|^2.
 
         `scales` [columns] are the columns' lengths unless given. The default ridge only keeps
         rounding errors from being fitted.
         """
-        count = self.columns
-        damping = _column_major(count, len(self.factor), self.factor).zero_()
-        damping.diagonal().copy_(ridge * (self.norms if scales is None else scales))
-        damped = _copy(self.factor)
-        _fold(damped, damping, trapezoid=True)
+        count, damped = self.columns, self.damped(ridge, scales)
         square, sides = damped[:count, :count], damped[:count, count:]
         solution: Tensor = torch.linalg.solve_triangular(square, sides, upper=True)
         return solution
@@ -67,12 +71,17 @@ class Triangle:
         return lengths
 
     def solve_gently(
-        self, slack: float, scales: Tensor | None = None, tick: Callable[[], None] = lambda: None
+        self,
+        slack: float,
+        scales: Tensor | None = None,
+        tick: Callable[[], None] = lambda: None,
+        limit: float = math.inf,
     ) -> Tensor:
         """The solution with the largest ridge that raises no misfit by more than `slack` of it.
 
         The last few percent of a fit cost coefficients that are larger by orders of magnitude,
-        and with them come rounding noise and swings between the points.
+        and with them come rounding noise and swings between the points. The ridge also grows
+        until |scales * X|, to which that noise is proportional, is near or below `limit`.
         """
         low, high = _SMALLEST_RIDGE, _LARGEST_RIDGE
         best = self.solve(low, scales)
@@ -81,7 +90,8 @@ class Triangle:
             tick()
             ridge = math.sqrt(low * high)
             trial = self.solve(ridge, scales)
-            if bool((self.misfit(trial) <= allowed).all()):
+            size = ((self.norms if scales is None else scales)[:, None] * trial).norm()
+            if size > limit or (self.misfit(trial) <= allowed).all():
                 low, best = ridge, trial
             else:
                 high = ridge
