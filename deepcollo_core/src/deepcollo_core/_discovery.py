@@ -68,7 +68,7 @@ def read_plugin(point: EntryPoint) -> Iterator[Offer | Fault]:
             yield Fault(distribution, f"there is no hook {name}; the nearest is {near}")
             continue
         try:
-            components = [item for result in caller() for item in _as_list(result)]
+            components = [item for result in caller() or [None] for item in _as_list(result)]
         except (Exception, SystemExit) as error:
             yield Fault(distribution, f"{name} failed ({_describe(error)})")
             continue
@@ -102,7 +102,7 @@ def flaw(component: Any, role: str) -> str | None:
 
 def _as_list(result: Any) -> list[Any]:
     if not (isinstance(result, list | tuple) or inspect.isgenerator(result)):
-        raise TypeError(f"it must return a list of classes, not a {type(result).__name__}")
+        raise TypeError(f"it must return a list of classes, not {type(result).__name__}")
     return list(result)
 
 

@@ -22,7 +22,10 @@ app = typer.Typer(
 )
 app.command("solve")(solve.solve)
 app.command("eval")(query.evaluate)
-app.command("integrate")(query.integrate)
+# An integrand such as -dn(u) is no option.
+app.command(
+    "integrate", context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]}
+)(query.integrate)
 app.command("export")(query.export)
 app.command("plot")(query.plot)
 app.command("new")(authoring.new)

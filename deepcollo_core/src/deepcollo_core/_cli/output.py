@@ -59,7 +59,7 @@ def stage_progress() -> Iterator[Callable[[Stage], None]]:
 
 
 def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | str] = ()) -> None:
-    """Refuse, before any work, outputs that cannot be written or that would destroy another file."""
+    """Refuse, before any work, outputs that cannot be written or would destroy another file."""
     taken = {os.path.realpath(path) for path in inputs if os.path.isfile(path)}
     for path in filter(None, outputs):
         if os.path.realpath(path) in taken:

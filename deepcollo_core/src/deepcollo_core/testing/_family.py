@@ -3,7 +3,6 @@
 import itertools
 import tempfile
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +55,14 @@ def check_family(
     coefficients = torch.as_tensor(rng.standard_normal((neurons.width, len(model.unknowns))))
     _check_derivatives(family, neurons, local, orders, coefficients, rng)
 
+    # A second block may be shaped by the first, as localized neurons are.
+    centers = patch.local(_points(model, _WIDTH, rng))
+    second = family.propose(Request(model, patch, _WIDTH, centers, 2.0, rng, coefficients))
+    if second is not None and second.guide is not None:
+        patch = patch.extended(second)
+        coefficients = torch.as_tensor(rng.standard_normal((patch.width, len(model.unknowns))))
+        _check_guided(patch, points, orders, coefficients)
+
     field = Field((patch,), coefficients)
     before, after = (f.jets(points, orders[:2]) for f in (field, _saved_and_loaded(field, family)))
     require_close(after, before, 1e-13, "The neurons change when saved and loaded")
@@ -73,9 +80,10 @@ def _check_derivatives(
     matrices = family.derivatives(parameters, points, orders)
     require(len(matrices) == len(orders), "`derivatives` must give one matrix for each order")
     stacked = torch.stack(matrices)
-    network: Callable[[Tensor], Tensor] = lambda x: (
-        family.values(parameters, x) @ coefficients[:, 0]
-    )  # noqa: E731
+
+    def network(x: Tensor) -> Tensor:
+        return family.values(parameters, x) @ coefficients[:, 0]
+
     expected = torch.stack([autograd_derivative(network, points, order) for order in orders])
     for index, order in enumerate(orders):
         # Against every order up to this one, since a derivative may be exactly zero.
@@ -97,6 +105,24 @@ def _check_derivatives(
     )
     both = torch.stack([combined, -combined.flip(1)], dim=1)
     require_close(many, both, 1e-10, "`combine_many` disagrees with `combine`")
+
+
+def _check_guided(patch: Patch, points: Tensor, orders: list[Order], coefficients: Tensor) -> None:
+    """`values` takes no guide, so each derivative is compared with differences of a lower one."""
+    for order in orders[1:]:
+        axis = int(np.flatnonzero(order)[0])
+        lower = tuple(count - (index == axis) for index, count in enumerate(order))
+        step = points.new_zeros(len(order))
+        step[axis] = 1e-6 * patch.half[axis]
+        ahead, behind = (
+            patch.jets(x, [lower], coefficients) for x in (points + step, points - step)
+        )
+        require_close(
+            patch.jets(points, [order], coefficients),
+            (ahead - behind) / (2 * step[axis]),
+            1e-5,
+            f"With a guide, `derivatives` of order {order} disagrees with finite differences",
+        )
 
 
 def _l_shape() -> Problem:
