@@ -9,7 +9,7 @@ Settings: TypeAlias = dict[str, Any]
 def square_wave() -> Settings:
     # The table has six stages, but the printed errors are those after seven.
     schedule = _schedule(7, lambda s: 5 * 2 ** (s - 1), lambda s: 3 * s - 2)
-    return _row((512, 256, 2), penalty=1, rate=5e-2) | schedule
+    return _row((512, 256, 2), penalty=1, rate=5e-2) | schedule | {"max_growth": 300}
 
 
 def boundary_layer() -> Settings:
@@ -46,7 +46,13 @@ def point_load() -> Settings:
 
 
 def allen_cahn() -> Settings:
-    iteration = {"shift": 2, "iterations": [s + 1 for s in range(1, 7)]}
+    square = "x**2 + y**2"
+    ramp = f"log(0.81/({square}))/log(0.81/0.49)"
+    iteration = {
+        "shift": 2,
+        "iterations": [s + 1 for s in range(1, 7)],
+        "guess": {"u": f"where({square} <= 0.49, 1, where({square} < 0.81, {ramp}, 0))"},
+    }
     return _row((10_000, 5_000, 400)) | _schedule(6, lambda s: 20 * 2**s, lambda s: s) | iteration
 
 
