@@ -65,40 +65,101 @@ def shapes(scale=1.0, shift=0.0):
         "box": (lambda: box((0, 0), (2, 1)), 2, 6, [0.5] * 4),
         "disc": (lambda: disc, pi, 2 * pi, []),
         "polygon": (lambda: polygon(L_SHAPE), *ell),
-        "clockwise": (lambda: polygon([(0, 0), (0, 1), (0.5, 0.5), (1, 0), (0, 0)]), 0.5, 2 + sqrt(2), [0.25, 0.25, 0.5]),
+        "clockwise": (
+            lambda: polygon([(0, 0), (0, 1), (0.5, 0.5), (1, 0), (0, 0)]),
+            0.5,
+            2 + sqrt(2),
+            [0.25, 0.25, 0.5],
+        ),
         "notch": (lambda: cut(box((-1, -1), (1, 1)), box((-1, -1), (0, 0))), *ell),
         "tiles": (lambda: join(square, box((-1, 0), (0, 1)), box((0, -1), (1, 0))), *ell),
-        "l-hole": (lambda: cut(box((-2, -2), (2, 2)), polygon(L_SHAPE)), 13, 24, [0.5] * 5 + [1.5] * 5),
-        "halves": (lambda: join(polygon([(0, 0), (1, 0), (1, 1)]), polygon([(0, 0), (1, 1), (0, 1)])), 1, 4, [0.5] * 4),
+        "l-hole": (
+            lambda: cut(box((-2, -2), (2, 2)), polygon(L_SHAPE)),
+            13,
+            24,
+            [0.5] * 5 + [1.5] * 5,
+        ),
+        "halves": (
+            lambda: join(polygon([(0, 0), (1, 0), (1, 1)]), polygon([(0, 0), (1, 1), (0, 1)])),
+            1,
+            4,
+            [0.5] * 4,
+        ),
         "lens": (lambda: lens, *lens_facts),
-        "stadium": (lambda: join(box((0, -1), (2, 1)), disc, ball((2, 0), 1)), 4 + pi, 4 + 2 * pi, []),
+        "stadium": (
+            lambda: join(box((0, -1), (2, 1)), disc, ball((2, 0), 1)),
+            4 + pi,
+            4 + 2 * pi,
+            [],
+        ),
         "cusps": (lambda: cut(square, disc), 1 - pi / 4, 2 + pi / 2, [0.5]),
-        "sector": (lambda: cut(disc, polygon([(0, 0), (2, 0), (2, 2)])), 7 * pi / 8, 2 + 7 * pi / 4, [0.5, 0.5, 1.75]),
-        "pinhole": (lambda: cut(square, ball((0.3, 0.6), 1e-3)), 1 - 1e-6 * pi, 4 + 2e-3 * pi, [0.5] * 4),
+        "sector": (
+            lambda: cut(disc, polygon([(0, 0), (2, 0), (2, 2)])),
+            7 * pi / 8,
+            2 + 7 * pi / 4,
+            [0.5, 0.5, 1.75],
+        ),
+        "pinhole": (
+            lambda: cut(square, ball((0.3, 0.6), 1e-3)),
+            1 - 1e-6 * pi,
+            4 + 2e-3 * pi,
+            [0.5] * 4,
+        ),
         "implicit": (lambda: implicit("{x}**2 + {y}**2 - 1", (-1, -1), (1, 1)), pi, 2 * pi, []),
-        "clipped": (lambda: implicit("{x}**2 + {y}**2 - 1", (0, 0), (2, 2)), pi / 4, 2 + pi / 2, [0.5] * 3),
-        "diamond": (lambda: implicit("abs({x}) + abs({y}) - 1", (-2, -2), (2, 2)), 2, 4 * sqrt(2), [0.5] * 4),
-        "mixed": (lambda: Intersection(parts=[implicit("{x}**2 + {y}**2 - 1", (-2, -2), (2, 2)), ball((1, 0), 1)]), *lens_facts),
+        "clipped": (
+            lambda: implicit("{x}**2 + {y}**2 - 1", (0, 0), (2, 2)),
+            pi / 4,
+            2 + pi / 2,
+            [0.5] * 3,
+        ),
+        "diamond": (
+            lambda: implicit("abs({x}) + abs({y}) - 1", (-2, -2), (2, 2)),
+            2,
+            4 * sqrt(2),
+            [0.5] * 4,
+        ),
+        "mixed": (
+            lambda: Intersection(
+                parts=[implicit("{x}**2 + {y}**2 - 1", (-2, -2), (2, 2)), ball((1, 0), 1)]
+            ),
+            *lens_facts,
+        ),
         "level lens": (lambda: LevelOnly(model=lens), *lens_facts),
         "level polygon": (lambda: LevelOnly(model=polygon(L_SHAPE)), *ell),
-        "level pinhole": (lambda: LevelOnly(model=cut(disc, ball((0.3, 0.6), 1e-3))), pi - 1e-6 * pi, 2.002 * pi, []),
+        "level pinhole": (
+            lambda: LevelOnly(model=cut(disc, ball((0.3, 0.6), 1e-3))),
+            pi - 1e-6 * pi,
+            2.002 * pi,
+            [],
+        ),
         "ball": (lambda: ball((0, 0, 0), 1), 4 * pi / 3, 4 * pi, []),
         "bitten cube": (lambda: cut(cube, ball((0, 0, 0), 0.5)), 1 - pi / 48, 6 - pi / 16, []),
         "bricks": (lambda: join(cube, box((1, 0, 0), (2, 0.5, 0.5))), 1.25, 8, []),
-        "solid lens": (lambda: Intersection(parts=[ball((0, 0, 0), 1), ball((0.6, 0.8, 0), 1)]), 5 * pi / 12, 2 * pi, []),
+        "solid lens": (
+            lambda: Intersection(parts=[ball((0, 0, 0), 1), ball((0.6, 0.8, 0), 1)]),
+            5 * pi / 12,
+            2 * pi,
+            [],
+        ),
         "5-box": (lambda: box([0] * 5, [1, 1, 1, 1, 2]), 2, 18, []),
         "5-ball": (lambda: ball([0] * 5, 1), 8 * pi**2 / 15, 8 * pi**2 / 3, []),
-    }  # fmt: skip
+    }
 
 
 NAMES = list(shapes())
-MOVED = ["polygon", "notch", "stadium", "sector", "clipped", "level lens", "bitten cube"]
-PLACINGS = [(1e-6, 0.1), (1e6, -0.7), (0.3, 1e4)]
+MOVED = ["polygon", "notch", "stadium", "sector", "bitten cube"]
+PLACINGS = [(1.0, 0.0), (1e-6, 0.1), (1e6, -0.7), (0.3, 1e4)]
 
 
 @pytest.fixture(
     scope="module",
-    params=[(name, 1.0, 0.0) for name in NAMES] + [(n, *p) for n in MOVED for p in PLACINGS],
+    params=[(name, *PLACINGS[k % 4]) for k, name in enumerate(NAMES)]
+    + [
+        (name, *placing)
+        for name in MOVED
+        for placing in PLACINGS
+        if placing != PLACINGS[NAMES.index(name) % 4]
+    ],
     ids=str,
 )
 def case(request):
@@ -193,6 +254,18 @@ def test_numerical_normals_have_eleven_digits():
     assert np.abs(exact.level(points)).max() < 1e-14
 
 
+@pytest.mark.parametrize(
+    "expression",
+    ["(x**2 + y**2 - 1)**3", "where(x**2 + y**2 < 1, -1, 1)", "-sqrt(1 - x**2 - y**2)"],
+)
+def test_a_level_without_a_usable_slope_still_has_normals(expression):
+    disc = Implicit(expression=expression, lower=(-1.5, -1.5), upper=(1.5, 1.5))
+    points, normals = disc.sample_boundary(100, np.random.default_rng(0))
+    assert normals == pytest.approx(points, abs=1e-10)
+    assert disc.contains(normals / np.hypot(*normals.T)[:, None]).all()
+    assert not disc.corners()
+
+
 def test_a_polygon_with_thousands_of_vertices():
     count = 4000
     angles = 2 * pi * np.arange(count) / count
@@ -218,14 +291,20 @@ def test_vertices_from_a_file_are_inlined(tmp_path, data):
         ({"kind": "box", "lower": [0, 1], "upper": [1, 1]}, "coordinate 2"),
         ({"kind": "box", "lower": [0], "upper": [1, 1]}, "lower has 1 coordinates"),
         ({"kind": "ball", "center": [1e9], "radius": 1e-9}, "lost in rounding"),
-        ({"kind": "polygon", "vertices": [(0, 0), (1, 1), (1, 0), (0, 1)]}, r"vertex 1 .* vertex 2 .* meets .* vertex 3 "),
+        (
+            {"kind": "polygon", "vertices": [(0, 0), (1, 1), (1, 0), (0, 1)]},
+            r"vertex 1 .* vertex 2 .* meets .* vertex 3 ",
+        ),
         ({"kind": "polygon", "vertices": [(0, 0), (2, 0), (1, 0), (1, 1)]}, "crosses itself"),
-        ({"kind": "polygon", "vertices": [(0, 0), (2, 0), (2, 2), (1, 0), (0, 2)]}, "crosses itself"),
+        (
+            {"kind": "polygon", "vertices": [(0, 0), (2, 0), (2, 2), (1, 0), (0, 2)]},
+            "crosses itself",
+        ),
         ({"kind": "polygon", "vertices": [(0, 0), (1, 1), (2, 2)]}, "no area"),
         ({"kind": "polygon", "vertices": [(0, 0), (1, 1), (0, 0)]}, "three distinct"),
         ({"kind": "implicit", "expression": "x**2 + 1", "lower": [0, 0], "upper": [1, 1]}, "empty"),
     ],
-)  # fmt: skip
+)
 def test_bad_shapes_are_refused(data, message):
     with pytest.raises(ValueError, match=message):
         Domain.model_validate(data)

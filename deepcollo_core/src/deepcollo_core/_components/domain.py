@@ -72,8 +72,8 @@ class Domain(Component):
     def on_boundary(self, points: Array, slack: float | None = None) -> Array:
         """Whether each point is within about `slack` of the boundary; by default, rounding."""
         slack = slack or self.slack
-        values = scan.finite_level(self.level, points)
-        play = slopes.variation(self.level, points, values, slack)
+        values = scan.finite_level(self._level_within, points)
+        play = slopes.variation(self._level_within, points, values, slack)
         beyond = self._beyond_bounds(points)
         return np.asarray(
             (values <= play) & (beyond <= slack) & ((values >= -play) | (beyond >= -slack))
@@ -103,16 +103,18 @@ class Domain(Component):
         """Outward unit normals [n, d] at points of the boundary."""
         points = np.asarray(points, dtype=float)
         lower, upper = self._box
-        normals = slopes.unit(self.level_gradient(points))
-        clipped = np.flatnonzero(self._beyond_bounds(points) >= -self.slack)
-        if len(clipped):
-            there = points[clipped]
-            values = scan.finite_level(self.level, there)
-            deep = values < -slopes.variation(self.level, there, values, self.slack)
-            faces = np.vstack([-np.eye(len(lower)), np.eye(len(lower))])
-            face = np.hstack([lower - there, there - upper]).argmax(axis=1)
-            normals[clipped[deep]] = faces[face[deep]]
-        return normals
+        faces = np.vstack([-np.eye(len(lower)), np.eye(len(lower))])
+        normals = faces[np.hstack([lower - points, points - upper]).argmax(axis=1)]
+        clipped = self._beyond_bounds(points) >= -self.slack
+        if clipped.any():
+            values = scan.finite_level(self._level_within, points[clipped])
+            play = slopes.variation(self._level_within, points[clipped], values, self.slack)
+            clipped[clipped] = values < -play
+        if len(free := points[~clipped]):
+            size = float((upper - lower).min())
+            gradient = self.level_gradient(free)
+            normals[~clipped] = slopes.normals(self.level, free, gradient, size, self.slack)
+        return np.asarray(normals + 0.0)
 
     def corners(self) -> list[Corner]:
         """The corners of a plane domain."""
@@ -207,6 +209,10 @@ class Domain(Component):
     @cached_property
     def _boundary_measure(self) -> float:
         return measure_of(self, boundary=True)
+
+    def _level_within(self, points: Array) -> Array:
+        """The level need not be defined beyond the bounds."""
+        return self.level(np.clip(points, *self._box))
 
     def _beyond_bounds(self, points: Array) -> Array:
         lower, upper = self._box

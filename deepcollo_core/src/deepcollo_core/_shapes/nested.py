@@ -130,17 +130,17 @@ class Nested:
             lambda which, at: self._state(placed(origins[which], axis, at), inner),
             len(origins),
             np.unique(np.clip(samples, low + 2 * slack, high - 2 * slack)),
-            slack / 200 if plane else slack,
+            slack / 200 if plane else max(slack, 1e-11 * (high - low)),
         )
         if not plane or not len(at):
             return which, at
         # The tip of a cusp is thinner than rounding, so lines miss it. Without a cut there, the
         # nodes of the rule step over it and count it in full.
+        gap = np.abs(at[:, None] - self._landmarks[:, axis]).min(axis=1)
         before, after = (
             np.bincount(self.domain.crossings(side, inner).line, minlength=len(at))
-            for side in (placed(origins[which], axis, at + step) for step in (-slack, slack))
+            for side in (placed(origins[which], axis, at + step) for step in (-gap / 2, gap / 2))
         )
-        gap = np.abs(at[:, None] - self._landmarks[:, axis]).min(axis=1)
         kept = (before == after) | (gap > 8 * np.sqrt(slack * (high - low)))
         return which[kept], at[kept]
 

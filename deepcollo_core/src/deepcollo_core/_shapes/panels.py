@@ -117,7 +117,7 @@ def _halves(integrand: Integrand, parents: Array, slack: float) -> Array:
     halves = _panels(integrand, Spans(np.tile(parents["owner"], 2), ends, rough), slack)
 
     errors = halves["error"].reshape(2, count)
-    faint = parents["error"] < 1e-6 * parents["sums"][:, MAGNITUDE]
+    faint = (parents["error"] < 1e-6 * parents["sums"][:, MAGNITUDE]) & ~parents["trusted"]
     noisy = faint & (errors.min(axis=0) > parents["error"] / 16)
     halves["futile"] = np.tile(np.where(noisy, parents["futile"] + 1, 0), 2)
 
@@ -134,4 +134,11 @@ def _halves(integrand: Integrand, parents: Array, slack: float) -> Array:
     trusted &= doubt < halves["error"][worse]
     halves["gain"][worse], halves["tail"][worse], halves["trusted"][worse] = gain, tail, trusted
     halves["error"][worse[trusted]] = doubt[trusted]
+
+    # Once the rounding of the nodes spoils the sum, the parent's is the best there will be.
+    rounding = 1e8 * np.abs(parents["tail"]) * np.spacing(np.abs(cut)) / (high - low)
+    spoilt = parents["trusted"] & (doubt > parents["error"]) & (doubt < rounding)
+    kept = worse[spoilt]
+    halves["tail"][kept], halves["error"][kept] = (parents["tail"] - gain)[spoilt], doubt[spoilt]
+    halves["trusted"][kept], halves["futile"][kept] = True, 2
     return halves

@@ -24,8 +24,7 @@ def interior(domain: Domain, count: int, rng: np.random.Generator) -> Array:
 
     def draw(tries: int) -> Array:
         points = rng.uniform(lower, upper, (tries, len(lower)))
-        with np.errstate(all="ignore"):
-            return points[domain.level(points) < 0]
+        return points[domain.contains(points)]
 
     return _collect(draw, count, rng)
 

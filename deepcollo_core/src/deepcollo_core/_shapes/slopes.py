@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepcollo_core._shapes.scan import Level, finite_level
+from deepcollo_core._shapes.scan import Level, finite_level, lattice
 from deepcollo_core._types import Array
 
 _SIXTH_ORDER = np.array([45.0, -9.0, 1.0, 0.0]) / 60
@@ -14,7 +14,7 @@ def variation(level: Level, points: Array, values: Array, step: float) -> Array:
     total = np.zeros(len(points))
     for shift in step * np.eye(points.shape[1]):
         moves = np.abs([finite_level(level, points + s * shift) - values for s in (-1, 1)])
-        total += np.where(moves < 1e299, moves, 0).max(axis=0)
+        total += moves.max(axis=0)
     return total
 
 
@@ -50,6 +50,46 @@ def unit(vectors: Array) -> Array:
     usable = np.isfinite(largest) & (largest > 0)
     scaled = np.where(usable, vectors / np.where(usable, largest, 1), np.eye(vectors.shape[1])[0])
     return np.asarray(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
+
+
+def normals(level: Level, points: Array, slopes: Array, size: float, slack: float) -> Array:
+    """Unit normals from the level's `slopes`, or from its sign where it is flat or jumps."""
+    found = unit(slopes)
+    step = 100 * slack * found
+    rise = finite_level(level, points + step) - finite_level(level, points - step)
+    with np.errstate(all="ignore"):
+        todo = np.flatnonzero(~(np.abs(rise / (2 * slopes * step).sum(axis=1) - 1) < 0.02))
+    reach = 2.0 ** np.floor(np.log2(size / 4096))
+    while len(todo) and reach > 100 * slack and points.shape[1] <= 3:
+        estimate, sure = _normals_from_signs(level, points[todo], reach)
+        found[todo[sure]] = estimate[sure]
+        todo, reach = todo[~sure], reach / 64
+    return found
+
+
+def _normals_from_signs(level: Level, points: Array, step: float) -> tuple[Array, Array]:
+    """Differences of the boundary's height along its steepest axis, and whether they settled."""
+    count, dimension = points.shape
+    axes = np.eye(dimension)
+    cloud = lattice([np.array([-1.0, -0.3, 0.3, 1])] * dimension)
+
+    def outside(at: Array) -> Array:
+        return finite_level(level, at.reshape(-1, dimension)).reshape(at.shape[:-1]) > 0
+
+    rough = outside(points[:, None] + step * cloud) @ cloud
+    steepest = axes[np.abs(rough).argmax(axis=1)]
+    up = (steepest * np.sign(rough))[:, None, None]
+    across = (1 - steepest)[:, :, None, None] * axes[:, None] * np.array([[1], [2], [-1], [-2]])
+    feet = points[:, None, None] + step * across
+    width = 8 * step
+    straddled = outside(feet + width * up) & ~outside(feet - width * up)
+    height = np.zeros((count, dimension, 4))
+    for _ in range(46 if straddled.any() else 0):
+        width /= 2
+        height += np.where(outside(feet + height[..., None] * up), -width, width)
+    near, far = ((height[..., :2] - height[..., 2:]) / [2 * step, 4 * step]).transpose(2, 0, 1)
+    sure = straddled.all(axis=(1, 2)) & (np.abs(near - far).max(axis=1) < 1e-4)
+    return unit(up[:, 0, 0] - (4 * near - far) / 3), sure
 
 
 def _differences(level: Level, points: Array, steps: Array) -> Array:

@@ -138,14 +138,19 @@ def _extremes(
     for _ in range(24):
         here = defect(points)
         columns = [defect(points + 1e-3 * scale * e) - here for e in np.eye(dimension)]
-        step = (np.linalg.pinv(1e3 * np.stack(columns, axis=2), 1e-9) @ here[..., None])[..., 0]
+        jacobian = 1e3 * np.stack(columns, axis=2)
+        step = (np.linalg.pinv(jacobian, 1e-9) @ here[..., None])[..., 0]
         points = points - scale * np.clip(step, -1, 1)
         if np.abs(step).max() < 1e-9:
             break
     # One last step along the axis alone lands on the boundary to rounding.
     slope = domain.level_gradient(points)
     aligned = np.linalg.norm(slope[:, others], axis=1) < 1e-6 * np.abs(slope[:, axis])
+    ridge = np.abs(np.linalg.det(jacobian[aligned])) < 1e-5
     points, slope = points[aligned], slope[aligned]
     points[:, axis] -= finite_level(domain.level, points) / slope[:, axis]
-    points = points[domain.on_boundary(points)]
-    return points[distinct(points, 1e-2 * float(scale.min()))]
+    on = domain.on_boundary(points)
+    peaks, crest = points[on & ~ridge], points[on & ridge]
+    # Along a ridge, such as the top of a ring, every point is extreme and a few will do.
+    peaks = peaks[distinct(peaks, 1e-2 * float(scale.min()))]
+    return np.vstack([peaks, crest[distinct(crest, 4 * float(scale.max()))]])

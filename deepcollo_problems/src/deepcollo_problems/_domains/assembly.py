@@ -39,10 +39,9 @@ class Assembly:
         """Each shape's level [shapes, n], made positive beyond its bounds."""
         rows = np.empty((len(self.shapes), len(points)))
         for row, shape, beyond in zip(rows, self.shapes, self._beyond(points), strict=True):
-            row[:] = beyond
-            within = beyond <= 0
             with np.errstate(all="ignore"):
-                row[within] = np.nan_to_num(shape.level(points[within]), nan=1e300)
+                row[:] = np.nan_to_num(shape.level(points), nan=1e300)
+            np.maximum(row, beyond, out=row, where=beyond > 0)
         return rows
 
     def touching(self, points: Array, slack: float | None = None) -> Array:
@@ -97,18 +96,22 @@ class Assembly:
     def normals(self, points: Array) -> Array:
         """Outward normals, each from a shape whose side really bounds the whole there."""
         owners = self.owners(points)
-        shared = owners.sum(axis=0) > 1
         normals, merit = np.zeros(points.shape), np.full(len(points), -1.0)
-        for leaf, owned in zip(self.leaves, owners, strict=True):
-            rows = np.flatnonzero(owned)
-            offered, score = leaf.sign * leaf.shape.normals(points[rows]), np.zeros(len(rows))
-            if (tested := shared[rows]).any():
-                around = points[rows[tested], None] + 200 * self.slack * self._directions
-                behind = offered[tested] @ self._directions.T < 0
-                score[tested] = (self._holds(around) == behind).mean(axis=1)
-            better = score > merit[rows]
-            normals[rows[better]], merit[rows[better]] = offered[better], score[better]
-        return normals
+        shared = owners.sum(axis=0) > 1
+        around = 200 * self.slack * self._directions
+        for (shape, sign, _), owned in zip(self.leaves, owners, strict=True):
+            if (alone := owned & ~shared).any():
+                normals[alone] = sign * shape.normals(points[alone])
+            if not len(rows := np.flatnonzero(owned & shared)):
+                continue
+            inside = self._holds(points[rows, None] + around)
+            # At a corner of the shape, each of its sides is on offer from some direction.
+            for shift in (0 * around[0], *around[:: len(around) // 8]):
+                offered = sign * shape.normals(points[rows] + shift)
+                score = (inside == (offered @ self._directions.T < 0)).mean(axis=1)
+                better = score > merit[rows]
+                normals[rows[better]], merit[rows[better]] = offered[better], score[better]
+        return normals + 0.0
 
     def _is_cusp(self, points: Array, touching: Array, inside: Array) -> Array:
         """Whether a sliver between two tangent sides, too thin for probes, starts at each point."""
