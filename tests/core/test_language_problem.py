@@ -131,7 +131,6 @@ def test_with_values():
         ({"constraints": "u = 0"}, "needs `at"),
         ({"constraints": "mean(u)**2 = 1"}, "only sums"),
         ({"constraints": "mean(u) = u"}, "only sums"),
-        ({"time": [0, 1], "constraints": "mean(u) = 0"}, "not supported"),
         ({"time": [0, 1], "equations": "diff(u, t, 2) = u", "initial": "u = 0"}, "at least 2"),
         ({"time": [0, 1], "initial": "u = 0"}, "no equation has a derivative in t"),
         ({"exact": {"v": "x"}}, "exact: 'v' is not one of u"),

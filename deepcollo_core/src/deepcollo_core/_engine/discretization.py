@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from deepcollo_core._endings import place
@@ -44,8 +45,8 @@ class Linearized:
 class Discretization:
     """All the equations that collocation makes of a problem.
 
-    Neurons are taken to vary `sharpness` times faster than their patch is wide, and a time slab
-    starts from the field `before`, if there is one.
+    Neurons are taken to vary `sharpness` times faster than their patch is wide, and near the
+    `focus` points over their distance from them. A time slab starts from the field `before`.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Discretization:
         points: Collocation,
         sharpness: float,
         before: Field | None = None,
+        focus: Array | None = None,
     ) -> None:
         self.run, self.patches, self.points = run, tuple(patches), points
         model = run.model
@@ -82,6 +84,7 @@ class Discretization:
         if model.time is not None:
             room[:, -1] = half[:, -1]
         self._room = room / sharpness
+        self._focus = None if focus is None else KDTree(focus)
         self._inherited = self._start_values(before)
 
     def linearize(self, field: Field | None, scales: Array) -> Linearized:
@@ -90,7 +93,7 @@ class Discretization:
         parts, noises = [], []
         for site, arguments in zip(self.sites, self._arguments(field), strict=True):
             parts.append(part := self._check(site, site.form.linearize(*arguments)))
-            noise = part.magnitude.nan_to_num(0.0, 0.0) * torch.finfo(torch.float64).eps
+            noise = part.magnitude.nan_to_num(0.0, 0.0) * site.form.precision
             if arguments[1] is not None and site.role != "seam":
                 noise = noise.copysign(part.slopes[:, 0] * arguments[1][:, 0])
             noises.append(noise)
@@ -200,16 +203,20 @@ class Discretization:
             orders = np.array([term.order for term in terms], dtype=float).reshape(-1, dimension)
             strength = part.slopes.abs().cpu().numpy() * scales[[term.unknown for term in terms]]
             points = np.maximum(np.bincount(site.patch, minlength=count), 1)
+            sums = [np.bincount(site.patch, column, count) for column in strength.T]
+            typical = np.reshape(sums, (-1, count)).T / points[:, None]
             if site.role == "interior":
-                sums = [np.bincount(site.patch, column, count) for column in strength.T]
-                typical = np.reshape(sums, (-1, count)).T / points[:, None]
                 distance, gain = reach(orders, typical, self._lengths, self._room)
                 felt = np.maximum(felt, distance)
-                unit = symbol(orders, self._lengths) / gain[:, None]
+            lengths = self._lengths if site.role == "interior" else felt
+            if self._focus is None:
+                unit = symbol(orders, lengths)[site.patch]
             else:
-                unit = symbol(orders, felt)
-            size = np.einsum("nt,nt->n", strength, unit[site.patch])
+                nearest = self._focus.query(site.x)[0][:, None]
+                unit = symbol(orders, np.minimum(lengths[site.patch], 3 * nearest + 1e-100))
+            size = np.einsum("nt,nt->n", strength, unit)
             # Where all coefficients vanish, a row must not get an unbounded weight.
-            mean = np.bincount(site.patch, size, count) / points
-            sizes.append(np.maximum(size, 0.02 * mean[site.patch]))
+            floor = 0.02 * (typical * symbol(orders, lengths)).sum(axis=1)
+            size = np.maximum(size, floor[site.patch])
+            sizes.append(size / gain[site.patch] if site.role == "interior" else size)
         return sizes

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepcollo_core._engine.distributed import DistributedSystem, worth_distributing
 from deepcollo_core._engine.factors import FactorCache
 from deepcollo_core._engine.field import Field
 from deepcollo_core._engine.patch import Patch
@@ -33,6 +34,8 @@ class LeastSquares:
         wide = rows.patches[0].width * rows.weights.shape[2] > _WIDE
         if len(rows.patches) == 1 and (wide or self._run.cluster is not None):
             return StreamedSystem(self._run, rows, targets, probes)
+        if worth_distributing(self._run, rows):
+            return DistributedSystem(self._run, rows, targets, probes)
         return SparseSystem(self._run, self._cache, rows, targets, probes)
 
     def fit(self, patches: Sequence[Patch], points: Points, values: Tensor) -> Field:

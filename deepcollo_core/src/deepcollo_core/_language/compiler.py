@@ -138,10 +138,6 @@ def _constraint(model: Model, constraint: Constraint, place: str) -> tuple[Const
         and all(model.lower[-1] <= t <= model.upper[-1] for t in at[space:])
     ):
         raise InputError(f"{place}.at: the point {at.tolist()} is outside the domain")
-    if at is None and model.time is not None:
-        raise InputError(
-            f"{place}: with `time`, a constraint needs `at = [point]`; mean(...) is not supported"
-        )
     found = _statements(model._scope, constraint.equation, place, MEAN if at is None else 0)
     if at is None:
         found = {label: _integrand(resolve(node), label) for label, node in found.items()}

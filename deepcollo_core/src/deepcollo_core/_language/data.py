@@ -30,6 +30,10 @@ class Data(ABC):
         result: Tensor = _Lookup.apply(self, order, *columns)  # type: ignore[no-untyped-call]
         return result
 
+    def error(self, order: Order) -> float:
+        """The relative error of a derivative, beyond rounding."""
+        return 0.0
+
     def knots(self, index: int) -> Array:
         """The positions along one argument at which it is known not to be smooth."""
         return np.empty(0)

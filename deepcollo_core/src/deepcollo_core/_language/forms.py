@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -47,6 +48,12 @@ class Form:
         switched = any(n.op in CONDITIONS and n.flags & UNKNOWN for n in _with_unknowns(self.node))
         self.linear = not switched and not any(s.flags & UNKNOWN for s in self._slopes(self.node))
         self._programs: dict[tuple[bool, bool], Program] = {}
+
+    @cached_property
+    def precision(self) -> float:
+        """The relative error of its parts: rounding, or that of a callable's derivatives."""
+        data = (node.value for node in walk([self.node]) if node.op == "data")
+        return max((source.error(order) for source, order in data), default=0.0) + 2.0**-52
 
     def __repr__(self) -> str:
         return f"<Form {self.label}>"

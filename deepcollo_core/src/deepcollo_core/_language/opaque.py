@@ -26,6 +26,7 @@ class Opaque(Data):
         self._call, self._lower, self._upper = call, lower[[*call.axes]], upper[[*call.axes]]
         self._size = self._upper - self._lower
         self._steps: dict[Order, float | None] = {}  # of finite differences; None for autograd
+        self._errors: dict[Order, float] = {}
         self._grids: dict[Order, tuple[list[Array], Array]] = {}
 
     def values(self, order: Order, points: Array) -> Array:
@@ -42,6 +43,9 @@ class Opaque(Data):
             if step is None
             else self._differences(order, points, step)
         )
+
+    def error(self, order: Order) -> float:
+        return self._errors.get(order, 0.0)
 
     def grid(self) -> tuple[list[Array], Array]:
         return self._grid((0,) * len(self._size))
@@ -75,6 +79,7 @@ class Opaque(Data):
             self._steps[order] = None
         elif usable.any() and errors[best] <= _ACCURACY * scale:
             self._steps[order] = float(steps[best + 1])
+            self._errors[order] = float(errors[best] / scale) if scale else 0.0
         else:
             raise InputError(
                 f"{self.place} is a callable whose derivative of order {sum(order)} cannot be "

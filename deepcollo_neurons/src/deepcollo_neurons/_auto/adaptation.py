@@ -150,7 +150,7 @@ class Adaptation:
             )
         if stuck and coarse.worst > 2 * self.target:
             return Verdict("stalled", "The cells there cannot be made any smaller.")
-        self.target = coarse.worst * min(0.3, 0.3 * self._tol / found.bound)
+        self.target = coarse.worst * float(np.clip(0.3 * self._tol / found.bound, 0.01, 0.3))
         affordable = fine.degree <= (
             self._degrees.most if len(fine.mesh.boxes) == 1 else self._degrees.working + 2
         )
@@ -176,7 +176,7 @@ class Adaptation:
         rate = math.log(max(earlier.worst, 1e-300) / current.worst) / (degree - earlier.degree)
         needed = math.log(current.worst / self.target) / max(rate, 1e-3)
         # Convergence speeds up once the waves are resolved, so early rates get some credit.
-        if degree >= most or degree + 0.7 * needed > most:
+        if degree >= most or degree + 0.7 * needed > most or (rate < 0.45 and needed > 2):
             return None
         return min(degree + max(2, min(math.ceil(needed), stride + 2)), most)
 

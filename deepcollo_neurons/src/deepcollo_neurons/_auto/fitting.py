@@ -49,7 +49,12 @@ class Fitter:
 
     def discretize(self, space: Space, points: Collocation | None = None) -> Discretization:
         return Discretization(
-            self.run, space.patches, points or space.points, space.sharpness, self.before
+            self.run,
+            space.patches,
+            points or space.points,
+            space.sharpness,
+            self.before,
+            space.focus,
         )
 
     def measure(self, grid: Discretization, field: Field, peaks: Array) -> None:

@@ -10,7 +10,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from deepcollo_core import Family, Neurons, Request
-from deepcollo_core.engine import Collocation, Patch, Piece, Run
+from deepcollo_core.engine import Array, Collocation, Layout, Patch, Piece, Run
+from deepcollo_neurons._auto.focus import close_in, find_focus
 from deepcollo_neurons._auto.mesh import Mesh
 from deepcollo_neurons._cell import Cell
 from deepcollo_neurons._singular import Singular
@@ -26,13 +27,15 @@ class Space:
     points: Collocation
     sharpness: float
     """How much faster than its patch's width a typical neuron varies, for the row weights."""
+    focus: Array | None = None
+    """Places near which neurons vary faster still."""
 
 
 class CellSpaces:
     """Makes spaces from meshes, sharing neurons so that like cells share their factors."""
 
-    def __init__(self, run: Run, digits: float) -> None:
-        self._run = run
+    def __init__(self, run: Run, layout: Layout, digits: float) -> None:
+        self._run, self._focus = run, find_focus(run.model, layout)
         chosen = [family for family in run.families if not isinstance(family, Cell)]
         self.extras: list[Family] = chosen if run.families else [Singular()]
         dimension = len(run.model.lower)
@@ -55,10 +58,15 @@ class CellSpaces:
             )
             for piece in mesh.pieces
         )
-        return Space(patches, self._points(mesh, patches, degree, None), SHARPNESS)
+        points = self._points(mesh, patches, degree, None)
+        if enriched:
+            points = close_in(self._run.model, patches, points, self._focus, 1.0)
+        return Space(patches, points, SHARPNESS, self._focus if len(self._focus) else None)
 
     def fresh_points(self, mesh: Mesh, space: Space, degree: int) -> Collocation:
-        return self._points(mesh, space.patches, degree, self._run.rng)
+        points = self._points(mesh, space.patches, degree, self._run.rng)
+        shift = self._run.rng.uniform(0.3, 0.7)
+        return close_in(self._run.model, space.patches, points, self._focus, shift)
 
     def extra_blocks(self, piece: Piece) -> tuple[Neurons, ...]:
         """What the other families offer for a piece: singular neurons, near a corner."""

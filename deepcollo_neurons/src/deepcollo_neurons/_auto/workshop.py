@@ -40,9 +40,9 @@ class Workshop:
         digits = min(max(-math.log10(tol), 3.0), 13.0)
         self.run, self.tol = run, tol
         self.fitter = Fitter(run, tol)
-        self.spaces = CellSpaces(run, digits)
-        self.degrees = Degrees.of(len(run.model.lower), len(run.model.unknowns), digits)
         self.layout = Layout(run.model)
+        self.spaces = CellSpaces(run, self.layout, digits)
+        self.degrees = Degrees.of(len(run.model.lower), len(run.model.unknowns), digits)
         self.enriched = any(family.kind != "singular" for family in self.spaces.extras)
         """Whether cells carry the other families' neurons too. Singular ones wait for a need."""
 
