@@ -39,8 +39,8 @@ class Collocator:
         run.reserve(1200 * (interior + counts.boundary) * len(run.model.unknowns) ** 2)
         self.fixed = fixed_sites(run, counts, Placer(run.model, rng, even=True))
         self.adaptive: list[Sites] = []
-        weight = math.sqrt(interior / counts.uniform)
-        self.fresh = fixed_sites(run, counts, Placer(run.model, rng, even=False), weight)
+        self._weight = math.sqrt(interior / counts.uniform)
+        self.fresh = fixed_sites(run, counts, Placer(run.model, rng, even=False), self._weight)
         """Never fitted. They stand in for the adaptive points too, so that the norms agree."""
         self.system = System(settings, self.fixed, start)
         duration = 1.0 if run.model.time is None else run.model.time[1] - run.model.time[0]
@@ -62,7 +62,12 @@ class Collocator:
 
     def improvement(self, old: Span, new: Span) -> float:
         """The energy norm of a stage's change: the paper's a posteriori estimator."""
-        changes = [self.system.rows(s, new).apply(new.jets(s) - old.jets(s)) for s in self.fresh]
+        # The even points are a far better quadrature rule than the random ones.
+        changes = [
+            self.system.rows(sites, new).apply(new.jets(sites) - old.jets(sites))
+            * (1.0 if sites.unknown is None else self._weight)
+            for sites in self.fixed
+        ]
         return self._mass * length(changes)
 
     def advance(self, span: Span, plan: Plan, rng: np.random.Generator) -> Span:
@@ -85,7 +90,8 @@ class Collocator:
             trial = project(base.extended(network), rows)
             after = self._misfit(sites, trial)
             if not math.isfinite(after) and not newton:
-                raise Stop("stalled", "The fixed-point iteration diverged. Try a larger shift.")
+                remedy = "Try other families." if run.model.linear else "Try a larger shift."
+                raise Stop("stalled", "The stage's solution is not finite.", remedy)
             if newton and not after <= before:
                 if plan.iterations is None and after < 1.05 * before:
                     break

@@ -84,7 +84,7 @@ def _plan(settings: Paper, run: Run, number: int, localized: bool) -> Plan:
 
 def _width(settings: Paper, run: Run, number: int) -> int:
     one_dimensional = len(run.model.lower) == 1
-    widths = settings.widths or ((10,) if one_dimensional else (20,))
+    widths = settings.widths or ((20,) if one_dimensional else (40,))
     if number <= len(widths):
         return widths[number - 1]
     most = _MOST_COLUMNS // (4 if one_dimensional else 1) // len(run.model.unknowns)
@@ -93,7 +93,7 @@ def _width(settings: Paper, run: Run, number: int) -> int:
 
 def _scale(settings: Paper, run: Run, number: int) -> float:
     # The same neurons resolve less along each axis as the dimension grows.
-    first, step = {1: (2.0, 4.0), 2: (1.0, 0.75), 3: (0.5, 0.2)}.get(
+    first, step = {1: (2.0, 3.0), 2: (1.0, 0.5), 3: (0.5, 0.15)}.get(
         len(run.model.lower), (0.25, 0.05)
     )
     scales = settings.scales or (first, first + step)

@@ -1,17 +1,21 @@
 """Algorithm 1: the stages in turn, and when to stop."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from deepcollo_core.engine import Run, Verdict
+from deepcollo_core.engine import Run, Stop, Verdict
+from deepcollo_neurons._auto.audit import measured_error
+from deepcollo_neurons._paper.collocator import Collocator
 from deepcollo_neurons._paper.guess import with_guess
 from deepcollo_neurons._paper.limits import refuse_jumps
 from deepcollo_neurons._paper.schedule import is_open_ended, plan_stages
 from deepcollo_neurons._paper.sites import Sites
 from deepcollo_neurons._paper.span import Span
-from deepcollo_neurons._paper.collocator import Collocator
 from deepcollo_neurons._paper.strategy import Paper
+
+_USE_AUTO = "Try the strategy auto, or a looser tol."
 
 
 def run_stages(settings: Paper, run: Run) -> Verdict:
@@ -25,42 +29,44 @@ def run_stages(settings: Paper, run: Run) -> Verdict:
     start, plans = span, plan_stages(settings, run)
     work: Collocator | None = None
     for plan in plans:
+        rng = np.random.default_rng([seed, plan.number])
         if work is None or work.counts != plan.counts:
-            work = Collocator(settings, run, plan.counts, start, np.random.default_rng([seed, 0]))
-        old, span = span, work.advance(span, plan, np.random.default_rng([seed, plan.number]))
+            work = Collocator(settings, run, plan.counts, start, rng)
+        old, span = span, work.advance(span, plan, rng)
         if not span.networks:
-            return Verdict("stalled", "Newton's method found no better function. Give a guess.")
-        residual, previous = work.residual(span), work.residual(old)
-        estimate = _step(run, work.fresh[0], old, span)
-        last = plan is plans[-1] or (is_open_ended(settings, run) and _stalled(run, residual))
-        error = estimate
-        # The step measures the error before it; the residual's fall suggests what is left.
-        audit = run.tol is not None and (
-            last or estimate * min(1.0, residual / (previous or 1.0)) <= run.tol
-        )
-        if audit:
-            from deepcollo_neurons._auto.audit import measured_error
-
-            error = measured_error(run, span.field())
-        run.record(
+            return Verdict("stalled", "Newton's method cannot leave zero.", "Try giving a guess.")
+        residual, step = work.residual(span), _step(run, work.fresh[0], old, span)
+        record = partial(
+            run.record,
             span.field(),
             family="+".join(dict.fromkeys(family.kind for family in plan.families)),
             points=work.points,
             residual=residual,
             improvement=work.improvement(old, span),
-            estimated_error=error,
             worst_point=work.worst_point(span),
-            kept=span is not old or audit or run.best is None,
         )
-        if run.tol is not None and audit and error <= run.tol:
+        stalled = is_open_ended(settings, run) and _stalled(run, residual)
+        # The step is the error before it; the residual's fall suggests how much of that is left.
+        hope = step * min(1.0, residual / (work.residual(old) or 1.0))
+        if run.tol is None or not (hope <= run.tol or stalled or plan is plans[-1]):
+            record(estimated_error=step, kept=span is not old or run.best is None)
+            continue
+        # A stage that stalls also takes a small step, so only an independent solve may say "met".
+        try:
+            error = measured_error(run, span.field())
+        except (Stop, KeyboardInterrupt):
+            record(estimated_error=math.inf)
+            raise
+        record(estimated_error=error)
+        if error <= run.tol:
             return Verdict("met")
-        if last:
-            break
+        if math.isinf(error):
+            return Verdict("stalled", "No independent solve could measure the error.", _USE_AUTO)
+        if stalled:
+            return Verdict("stalled", "More stages stopped helping.", _USE_AUTO)
     if run.tol is None:
         return Verdict("finished")
-    if is_open_ended(settings, run):
-        return Verdict("stalled", "More stages stopped helping.", remedy="Try the strategy auto.")
-    return Verdict("stalled", "The schedule ended.", remedy="Continue it with more stages.")
+    return Verdict("stalled", "The schedule ended.", "Try more stages, or the strategy auto.")
 
 
 def _step(run: Run, sites: Sites, old: Span, new: Span) -> float:
