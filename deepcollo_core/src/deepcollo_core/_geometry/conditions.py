@@ -6,20 +6,12 @@ import numpy as np
 
 from deepcollo_core._geometry.dividers import extrema, lattice
 from deepcollo_core._geometry.panels import Boxes, Probe
-from deepcollo_core._geometry.ragged import inside_boxes
+from deepcollo_core._geometry.ragged import hashed, inside_boxes
 from deepcollo_core._geometry.rules import tensor_grid
 from deepcollo_core._geometry.scene import WALL, Scene, Segments
+from deepcollo_core._language.dividers import switches
 from deepcollo_core._language.functions import Function
-from deepcollo_core._language.model import Selector
 from deepcollo_core._types import Array
-
-
-def hashed(flags: list[Array], count: int) -> Array:
-    """One integer for each of `count` points, from several small ones."""
-    code = np.zeros(count, dtype=np.int64)
-    for flag in flags:
-        code = (3 * code + flag) % 1_000_000_007
-    return code
 
 
 class Conditions:
@@ -28,11 +20,9 @@ class Conditions:
     def __init__(self, scene: Scene) -> None:
         self.scene, boundary = scene, scene.model.boundary
         self.levels = list({f.node: f for form in boundary for f in form.switches}.values())
-        self.selectors = [
-            select
-            for select in dict.fromkeys(form.select for form in boundary)
-            if not isinstance(select, Selector) or select.where or select.on
-        ]
+        # Without a switch, a selector can only tell named parts apart.
+        named = bool(scene.model.domain.part_names())
+        self.selectors = list(dict.fromkeys(f.select for f in boundary if f.switches or named))
         self.uniform = not (self.levels or self.selectors)
         self.moving = any(scene.space in level.axes for level in self.levels)
         self._noise: dict[Function, float] = {}
@@ -42,6 +32,15 @@ class Conditions:
         """Points [n, d] that lines must pass to find a small patch with its own condition."""
         found = [extrema(level, self.scene.lower, self.scene.upper) for level in self.levels]
         return np.unique(np.vstack([self.scene.seeds, *found]), axis=0)
+
+    @cached_property
+    def kinks(self) -> list[list[Function]]:
+        """For each condition, the levels that come from its data and not just from `where`."""
+        scene, known = self.scene, {level.node: level for level in self.levels}
+        return [
+            [known.get(level.node, level) for level in switches([c.form.node], scene.dimension)]
+            for c in scene.model.boundary
+        ]
 
     def noise(self, level: Function) -> float:
         """How far from zero the level can be, by rounding, along a side on which it vanishes."""

@@ -12,7 +12,7 @@ from deepcollo_core._geometry.moments import matched
 from deepcollo_core._geometry.panels import Boxes, Memory, Shape
 from deepcollo_core._geometry.points import PieceTable, Points
 from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, Rules, cube_count
-from deepcollo_core._geometry.scene import OPEN, WALL, Scene
+from deepcollo_core._geometry.scene import BRANCH, OPEN, WALL, Scene
 from deepcollo_core._geometry.sweep import extrude, fill, sweep
 from deepcollo_core._geometry.thinning import thinned
 from deepcollo_core._types import Array
@@ -86,31 +86,19 @@ def solid_points(
     scene = shape.scene
     axes = tuple(axis for axis in free if axis in scene.axes)
     along_lines = orders if len(axes) <= MOST_TENSOR_AXES else np.minimum(orders, 2)
-    exact &= len(axes) in (2, 3) and not rules.checking
-    parts, finer = [], []
-    for height in np.unique(heights[chosen]).tolist():
-        some, order = boxes.take(chosen & (heights == height)), _ending_with(axes, height)
-        surplus = 1.5 if len(axes) == 2 else 1.25
-        parts.append(
-            fill(sweep(shape, some, order, orders, rules, surplus), along_lines, rules, 1.3)
-        )
-        if exact:
-            plenty = np.maximum(orders, 16 if len(axes) == 2 else 12)
-            swept = sweep(shape, some, order, plenty, rules, np.inf)
-            finer.append(fill(swept, np.minimum(orders // 2 + 1, 14), rules, np.inf))
-    points = merged(parts, scene.dimension)
-    face = len(free) < scene.dimension
+    face, surplus = len(free) < scene.dimension, 1.5 if len(axes) == 2 else 1.25
+    groups = [
+        (boxes.take(chosen & (heights == height)), _ending_with(axes, height))
+        for height in np.unique(heights[chosen]).tolist()
+    ]
+    sweeps = [sweep(shape, *group, orders, rules, surplus) for group in groups]
+    points = merged([fill(lines, along_lines, rules, 1.3) for lines in sweeps], scene.dimension)
     points = _fewer(points, orders[:, list(axes)], face, rules)
-    if exact:
-        fine, count = merged(finer, scene.dimension), len(boxes.job)
-        pairs = zip(by_patch(points, count), by_patch(fine, count), orders, strict=True)
-        for own, other, order in pairs:
-            if own.stop > own.start and other.stop > other.start:
-                degree = int(order[: len(axes)].min()) - 2
-                better = matched(
-                    subset(points, own), subset(fine, other), len(axes), max(degree, 0)
-                )
-                points.mass[own] = better.mass
+    if exact and len(axes) in (2, 3) and not rules.checking:
+        across, along = np.maximum(orders, 16 if len(axes) == 2 else 12), orders // 2 + 1
+        sweeps = [sweep(shape, *group, across, rules, np.inf) for group in groups]
+        fine = merged([fill(lines, along, rules, np.inf) for lines in sweeps], scene.dimension)
+        points = matched(points, fine, len(axes), orders[:, : len(axes)].min(axis=1) - 2)
     if len(axes) < len(free):
         points, _ = extrude(points, boxes, free[-1], orders, rules)
         points = _fewer(points, orders[:, list(free)], face, rules)
@@ -181,7 +169,7 @@ def _surface_points(
     if len(axes) < scene.dimension:
         points, source = extrude(points, boxes, scene.space, orders, rules)
         kind = kind[source]
-    return points, np.maximum(kind, WALL), heights
+    return points, np.where(kind < 0, WALL, kind % BRANCH), heights
 
 
 def _blend(normal: Array, along: Array, job: Array, count: int) -> tuple[Array, Array]:

@@ -62,7 +62,7 @@ class Layout:
         boundary = self._faces.points(cells.take(plain), table.orders, rules)
         if not plain.all():
             index = np.flatnonzero(~plain)
-            own = self._own_points([pieces[i] for i in index], table.take(index), rules)
+            own = self._own_points([pieces[i] for i in index.tolist()], table.take(index), rules)
             owners = list(zip(index.tolist(), own, strict=True))
             interior += [_owned(one.interior, i) for i, one in owners if one.interior is not None]
             surface = merged([_owned(one.surface, i) for i, one in owners], scene.dimension, True)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from deepcollo_core._geometry.grids import by_patch, subset
 from deepcollo_core._geometry.points import Points
 from deepcollo_core._types import Array
 
@@ -11,14 +12,22 @@ _LEAST_SHARE = 0.1
 """No mass falls below this share of itself, or its row would hardly count in the fit."""
 
 
-def matched(points: Points, fine: Points, axes: int, degree: int) -> Points:
-    """The points, with the moments of a `fine` rule in the first two or three axes."""
-    low, high = fine.x[:, :axes].min(axis=0), fine.x[:, :axes].max(axis=0)
-    low, high = (
-        np.minimum(low, points.x.min(axis=0)[:axes]),
-        np.maximum(high, points.x.max(axis=0)[:axes]),
-    )
-    degree = min(degree, _HIGHEST_DEGREE[axes])
+def matched(points: Points, fine: Points, axes: int, degrees: Array) -> Points:
+    """Each patch's points, with the moments of a `fine` rule in the first two or three axes."""
+    mass, count = points.mass.copy(), len(degrees)
+    for own, other, degree in zip(
+        by_patch(points, count), by_patch(fine, count), degrees, strict=True
+    ):
+        if own.stop > own.start and other.stop > other.start:
+            degree = int(np.clip(degree, 0, _HIGHEST_DEGREE[axes]))
+            mass[own] *= _shares(subset(points, own), subset(fine, other), axes, degree)
+    return Points(points.x, points.patch, mass)
+
+
+def _shares(points: Points, fine: Points, axes: int, degree: int) -> Array:
+    """The factors nearest to one by which the masses must change."""
+    both = np.vstack([points.x, fine.x])[:, :axes]
+    low, high = both.min(axis=0), both.max(axis=0)
 
     def factors(x: Array) -> list[Array]:
         unit = (2 * x[:, :axes] - low - high) / np.where(high > low, high - low, 1.0)
@@ -41,5 +50,5 @@ def matched(points: Points, fine: Points, axes: int, degree: int) -> Points:
         count = np.count_nonzero(total <= degree)
         share = 1 + values[:, :count] @ np.linalg.solve(gram[:count, :count], missing[:count])
         if share.min() > _LEAST_SHARE or degree == 0:
-            return Points(points.x, points.patch, points.mass * share)
+            return np.asarray(share)
         degree = degree * 3 // 4

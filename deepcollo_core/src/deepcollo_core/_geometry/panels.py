@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepcollo_core._geometry.breaks import Breaks
 from deepcollo_core._geometry.ragged import inside_boxes, ranks, starts
 from deepcollo_core._geometry.scene import OPEN, Scene, Segments
 from deepcollo_core._types import Array
@@ -18,6 +19,7 @@ _NEAR_END = 1e-5
 _SURVEY = np.array([_NEAR_END, 0.03, 0.13, 0.29, 0.49, 0.69, 0.86, 0.97, 1 - _NEAR_END])
 _BRIEF_SURVEY = _SURVEY[[0, 4, -1]]
 _MANY_PANELS = 200
+_MOST_SURVEYS = 8
 
 
 class Boxes(NamedTuple):
@@ -73,18 +75,17 @@ class Shape:
     def panels(self, boxes: Boxes, axes: tuple[int, ...], precision: float = 0.0) -> Panels:
         """Panels along `axes[0]` of boxes that extend along `axes`, two or three of them."""
         axis = axes[0]
-        box, position = self._known_breaks(boxes, axes)
+        breaks = self._known_breaks(boxes, axes)
+        blur = precision * (boxes.upper - boxes.lower)[:, axis]
         if len(axes) == 2:
-            return self._plane_panels(boxes, axis, axes[1], box, position, precision)
+            return self._plane_panels(boxes, axis, axes[1], breaks, blur)
         # Sections change where a curve on a side of the box turns, or one through a seed.
-        breaks = [(box, position)]
         for across, height in (axes[1:], axes[:0:-1]):
             owner, level = self._cross_sections(boxes, across)
-            sides = boxes.take(owner).fixed(across, level)
-            found = self.panels(sides, (axis, height), precision)
-            breaks.append((np.repeat(owner[found.box], 2), found.ends.ravel()))
-        box, position = (np.concatenate(part) for part in zip(*breaks, strict=True))
-        panels = self._between(boxes, axis, box, position, 8 * precision)
+            found = self.panels(boxes.take(owner).fixed(across, level), (axis, height), precision)
+            box = np.repeat(owner[found.box], 2)
+            breaks = breaks.joined(box, found.ends.ravel(), 4 * blur[box])
+        panels = self._between(breaks, axis)
         if self.extent is None:
             return panels
         low, high = (bound[boxes.job[panels.box], axis] for bound in self.extent)
@@ -112,7 +113,7 @@ class Shape:
         room[len(self.scene.axes) :] = np.inf
         return boxes.lower - room, boxes.upper + room
 
-    def _known_breaks(self, boxes: Boxes, axes: tuple[int, ...]) -> tuple[Array, Array]:
+    def _known_breaks(self, boxes: Boxes, axes: tuple[int, ...]) -> Breaks:
         """The boxes' ends, the marks in them, and where the shape crosses their edges."""
         axis, every = axes[0], np.arange(len(boxes.job))
         holder, mark = inside_boxes(self.marks[axis], *self._reach(boxes), axis)
@@ -129,53 +130,32 @@ class Shape:
         row, end = np.nonzero(met.kind != OPEN)
         slope = np.abs(met.normal[row, end])
         blur = 4 * (slope @ self.scene.aside) / np.maximum(slope[:, axis], 1e-9)
-        exact = np.arange(len(box) + len(row)) < len(box)
-        blur = np.concatenate([np.zeros(len(box)), blur])
-        box = np.concatenate([box, edge_box[met.line[row]]])
-        position = np.concatenate([position, met.ends[row, end]])
-        order = np.lexsort((position, box))
-        box, position, exact, blur = box[order], position[order], exact[order], blur[order]
         # The nudge displaces a crossing, so one that is that close to an exact break is it.
-        index = np.arange(len(box))
-        before = np.maximum.accumulate(np.where(exact, index, 0))
-        after = np.minimum.accumulate(np.where(exact, index, len(box) - 1)[::-1])[::-1]
-        gap = np.minimum(np.abs(position - position[before]), np.abs(position[after] - position))
-        keep = exact | (gap > blur)
-        return box[keep], position[keep]
+        return Breaks(box, position).joined(edge_box[met.line[row]], met.ends[row, end], blur)
 
-    def _between(
-        self, boxes: Boxes, axis: int, box: Array, position: Array, precision: float
-    ) -> Panels:
-        order = np.lexsort((position, box))
-        box, position = box[order], position[order]
-        low, high = boxes.span(axis)[box].T
-        least = np.maximum(4 * self.scene.rounding[axis], precision * (high - low))
-        position = np.where(high - position <= least, high, position)
-        keep = starts(box)
-        keep[1:] |= np.diff(position) > least[1:]
-        box, position = box[keep], position[keep]
-        inner = np.flatnonzero(box[1:] == box[:-1])
-        ends = np.column_stack([position[inner], position[inner + 1]])
-        return Panels(box[inner], ends, np.zeros(ends.shape, bool), np.zeros(len(ends), bool))
+    def _between(self, breaks: Breaks, axis: int) -> Panels:
+        box, ends = breaks.intervals(4 * self.scene.rounding[axis])
+        return Panels(box, ends, np.zeros(ends.shape, bool), np.zeros(len(box), bool))
 
     def _plane_panels(
-        self, boxes: Boxes, axis: int, height: int, box: Array, position: Array, precision: float
+        self, boxes: Boxes, axis: int, height: int, breaks: Breaks, blur: Array
     ) -> Panels:
         """Break further wherever neighbouring lines see different things; drop empty panels."""
-        for attempt in range(6):
-            panels = self._between(boxes, axis, box, position, precision)
+        for retries in reversed(range(_MOST_SURVEYS)):
+            panels = self._between(breaks, axis)
             at = self._survey_positions(boxes, panels, axis)
             lines = boxes.take(np.repeat(panels.box, at.shape[1])).fixed(axis, at.ravel())
             seen = self.trace(lines, height)
             pattern = _patterns(seen, at.size).reshape(at.shape)
             row, column = np.nonzero(pattern[:, 1:] != pattern[:, :-1])
-            if len(row) == 0 or attempt == 5:
+            if len(row) == 0 or not retries:
                 break
-            brackets = np.column_stack([at[row, column], at[row, column + 1]])
-            owners = boxes.take(panels.box[row])
-            found = self._locate(owners, axis, height, brackets, pattern[row, column], precision)
-            box = np.concatenate([box, panels.box[row]])
-            position = np.concatenate([position, found])
+            box, brackets = panels.box[row], np.column_stack([at[row, column], at[row, column + 1]])
+            left, known = pattern[row, column], len(breaks.box)
+            found = self._locate(boxes.take(box), axis, height, brackets, left, blur[box])
+            breaks = breaks.joined(box, found, np.maximum(blur[box], 4 * self.scene.rounding[axis]))
+            if len(breaks.box) == known:
+                break
         tangent, curved = _tangent_ends(seen, at, axis, height), _curved(seen, at)
         return Panels(panels.box, panels.ends, tangent, curved).take((pattern != 0).any(axis=1))
 
@@ -201,11 +181,10 @@ class Shape:
         return np.asarray(np.clip(at, low + margin, high - margin))
 
     def _locate(
-        self, boxes: Boxes, axis: int, height: int, brackets: Array, left: Array, precision: float
+        self, boxes: Boxes, axis: int, height: int, brackets: Array, left: Array, blur: Array
     ) -> Array:
         """Where in each bracket the lines first stop showing the pattern `left`."""
-        width = boxes.upper[:, axis] - boxes.lower[:, axis]
-        enough = np.maximum(self.scene.rounding[axis], precision * width / 4)
+        enough = np.maximum(self.scene.rounding[axis], blur / 4)
         while len(live := np.flatnonzero(brackets[:, 1] - brackets[:, 0] > enough)):
             low, high = brackets[live, :1], brackets[live, 1:]
             # Few brackets are cut finely, since a call then costs more than its lines do.
@@ -233,8 +212,8 @@ def _tangent_ends(seen: Segments, at: Array, axis: int, height: int) -> Array:
     tilt = np.abs(seen.normal[:, :, height]) / np.maximum(in_plane, 1e-300)
     facing = np.ones(at.size)
     np.minimum.at(facing, seen.line, tilt.min(axis=1, initial=1.0))
-    facing = facing.reshape(at.shape)
-    return np.asarray(facing[:, [0, -1]] < 0.05 * facing.max(axis=1, keepdims=True, initial=0.0))
+    least = facing.reshape(at.shape)
+    return np.asarray(least[:, [0, -1]] < 0.05 * least.max(axis=1, keepdims=True, initial=0.0))
 
 
 def _curved(seen: Segments, at: Array) -> Array:

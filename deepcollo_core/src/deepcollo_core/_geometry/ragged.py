@@ -58,3 +58,11 @@ def distinct_rows(table: Array) -> list[tuple[tuple[int, ...], Array]]:
     order = np.lexsort(table.T)
     groups = np.split(order, np.flatnonzero(starts(*table[order].T))[1:])
     return [(tuple(table[group[0]].tolist()), group) for group in groups]
+
+
+def hashed(flags: list[Array], count: int) -> Array:
+    """One integer for each of `count` points, from several small ones."""
+    code = np.zeros(count, dtype=np.int64)
+    for flag in flags:
+        code = (3 * code + flag) % 1_000_000_007
+    return code

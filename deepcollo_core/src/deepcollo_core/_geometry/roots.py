@@ -93,4 +93,4 @@ def refine(level: Level, origins: Array, axis: int, brackets: Array, values: Arr
         at = np.argmax((seen[:, 1:] < 0) != (seen[:, :1] < 0), axis=1)
         pair = (np.arange(len(live))[:, None], at[:, None] + np.arange(2))
         brackets[live], values[live] = grid[pair], seen[pair]
-    return np.where(np.abs(values[:, 0]) <= np.abs(values[:, 1]), *brackets.T)
+    return np.where(np.abs(values[:, 0]) <= np.abs(values[:, 1]), brackets[:, 0], brackets[:, 1])

@@ -31,7 +31,7 @@ def sobol(dimension: int, count: int, seed: int = 0) -> Array:
     """Evenly scattered points [count, dimension] in the unit cube."""
     # SciPy's engine would add a second of imports to the solve.
     engine = SobolEngine(dimension, scramble=True, seed=seed)  # type: ignore[no-untyped-call]
-    return np.asarray(engine.draw(count, dtype=torch.float64).numpy()) + 2.0**-31
+    return np.asarray(engine.draw(count, dtype=torch.float64).numpy() + 2.0**-31)
 
 
 def scattered_count(orders: tuple[int, ...], surplus: float) -> int:
@@ -54,7 +54,8 @@ class Rules:
     def __init__(self, rng: np.random.Generator | None = None) -> None:
         self.checking = rng is not None
         self.seed = 0 if rng is None else int(rng.integers(1, 2**31))
-        self._lean, self._stretch = (0, 0) if rng is None else rng.uniform((0.03, 0.2), (0.1, 0.3))
+        self._lean = 0.0 if rng is None else rng.uniform(0.03, 0.1)
+        self._stretch = 0.0 if rng is None else rng.uniform(0.2, 0.3)
         self._cubes: dict[tuple[tuple[int, ...], bool], tuple[Array, Array]] = {}
 
     def line(self, count: int) -> tuple[Array, Array]:

@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcollo_core._geometry.dividers import divider_normals, island_seeds
-from deepcollo_core._geometry.ragged import starts
+from deepcollo_core._geometry.ragged import hashed, starts
 from deepcollo_core._geometry.roots import sign_changes
+from deepcollo_core._language.dividers import switches
+from deepcollo_core._language.functions import Function
 from deepcollo_core._language.model import Model
 from deepcollo_core._types import Array
 
 OPEN = -1
-"""A segment ends because its line does. Kinds from 0 up are the indices of dividers."""
+"""A segment ends because its line does."""
+BRANCH = 64
+"""An end on a divider has the kind: its index + BRANCH * a code for its smooth branch."""
 WALL = -2
 """A segment ends on the boundary. Lower kinds are walls too, told apart by their conditions."""
 
@@ -80,6 +84,11 @@ class Scene:
         """Points [n, d] in whatever regions may be too small for a scan to find."""
         return island_seeds(self.model, self.lower, self.upper)
 
+    @cached_property
+    def _kinks(self) -> list[tuple[Function, ...]]:
+        """For each divider, the levels at which its own expression changes branch."""
+        return [switches([divider.node], self.dimension) for divider in self.model.dividers]
+
     def trace(self, origins: Array, axis: int, spans: Array) -> Segments:
         """The segments of the lines through `origins` [n, d], between `spans` [n, 2]."""
         segments = self.inside(origins, axis, spans)
@@ -124,7 +133,8 @@ class Scene:
             normal = divider_normals(divider, points, self.size)
             normal[~normal.any(axis=1), axis] = 1.0
             normal *= np.where(normal[:, axis, None] > 0, -1.0, 1.0)
-            cuts.append((owner, position, np.full(len(owner), index), normal))
+            branch = hashed([kink(points) < 0 for kink in self._kinks[index]], len(points))
+            cuts.append((owner, position, index + BRANCH * branch, normal))
         owner, start, kind, normal = (np.concatenate(part) for part in zip(*cuts, strict=True))
         order = np.lexsort((start, owner))
         # Dividers that coincide make one cut.

@@ -1,5 +1,7 @@
 """Points where pieces meet: on the faces of cells, and on interfaces inside them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from deepcollo_core._errors import InputError
@@ -20,10 +22,12 @@ def face_seams(features: Features, table: PieceTable, contacts: Contacts, rules:
     """Points on the parts of the contacts that belong to both pieces."""
     scene = features.scene
     axis, slack = contacts.axis, 4 * scene.rounding[contacts.axis]
-    contacts = contacts.take(
-        (table.tight_upper >= table.upper - slack)[contacts.below, axis]
-        & (table.tight_lower <= table.lower + slack)[contacts.above, axis]
-    )
+    low = np.maximum(table.tight_lower[contacts.below], table.tight_lower[contacts.above])
+    high = np.minimum(table.tight_upper[contacts.below], table.tight_upper[contacts.above])
+    meet = np.delete(low < high, axis, axis=1).all(axis=1)
+    meet &= (table.tight_upper >= table.upper - slack)[contacts.below, axis]
+    meet &= (table.tight_lower <= table.lower + slack)[contacts.above, axis]
+    contacts, low, high = contacts.take(meet), low[meet], high[meet]
     _, below, above, lower, upper = contacts
     faces = Boxes(np.arange(len(below)), lower, upper)
     orders = np.maximum(table.orders[below], table.orders[above])
@@ -33,6 +37,7 @@ def face_seams(features: Features, table: PieceTable, contacts: Contacts, rules:
     parts = grid_points(faces.take(whole), orders, rules, axis)
     if not whole.all():
         shape = features.solid(_shared_probe(scene, table, contacts))
+        shape = replace(shape, extent=(low, high))
         heights = np.full(len(whole), varying[0])
         parts.append(solid_points(shape, faces, ~whole, free, heights, orders, rules))
     points = facing(merged(parts, scene.dimension), axis, 1.0)

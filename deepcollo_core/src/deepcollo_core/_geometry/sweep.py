@@ -69,8 +69,8 @@ def _remembered_panels(
     if len(new):
         found = shape.panels(boxes.take(new), axes, precision)
         bounds = np.searchsorted(found.box, np.arange(len(new) + 1))
-        for box, (first, stop) in zip(new, pairwise(bounds), strict=True):
-            memories[box][axes] = [column[first:stop] for column in found[1:]]
+        for index, (first, stop) in zip(new, pairwise(bounds), strict=True):
+            memories[index][axes] = [column[first:stop] for column in found[1:]]
     columns = list(zip(*(memory[axes] for memory in memories), strict=True))
     box = np.repeat(np.arange(len(memories)), [len(part) for part in columns[0]])
     return Panels(box, *map(np.concatenate, columns))
@@ -127,7 +127,7 @@ def _scattered_lines(
             at = low + (high - low) * sobol(len(across), count, rules.seed)
             lines.lower[:, across] = lines.upper[:, across] = at
             hits = len(np.unique(shape.trace(lines, axes[-1]).line))
-            if hits >= 0.7 * wanted:
+            if hits == 0 or hits >= 0.7 * wanted:
                 break
             count = min(count * wanted // max(hits, wanted // 16), 200_000)
         parts.append((*lines, np.full(len(at), np.prod(high - low) / len(at))))

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepcollo_core._geometry.conditions import Conditions, hashed
-from deepcollo_core._geometry.ragged import between, starts
+from deepcollo_core._geometry.conditions import Conditions
+from deepcollo_core._geometry.ragged import between, hashed, starts
 from deepcollo_core._geometry.scene import WALL, Scene
-from deepcollo_core._language.dividers import switches
 from deepcollo_core._types import Array
 
-_SECTIONS = np.linspace(0.0, 1.0, 33)
+_SECTIONS = np.linspace(0.0, 1.0, 129)
+_MOST_CHANGES = 20_000
+"""More than these are the noise of a level that vanishes along a side."""
 _STEP = 1e-9
 """How far to either side of a point the boundary is compared, relative to the domain."""
 
@@ -40,9 +41,8 @@ def _step(scene: Scene) -> Array:
 def _setting(conditions: Conditions, points: Array) -> Array:
     """A code for what holds at boundary points: conditions, branches of their data, region."""
     model, flags = conditions.scene.model, []
-    for condition in model.boundary:
+    for condition, kinks in zip(model.boundary, conditions.kinks, strict=True):
         chosen = condition.select(points)
-        kinks = switches([condition.form.node], points.shape[1]) if condition.switches else ()
         flags += [chosen, *(chosen & conditions.negative(level, points) for level in kinks)]
     flags += [conditions.negative(level, points) for level in model.dividers]
     return hashed(flags, len(points))
@@ -74,6 +74,8 @@ class _Walk:
     def switch_points(self) -> Array:
         scene, base = self.conditions.scene, 1 - self.height
         points, side = self._changes()
+        if len(points) == 0:
+            return points[:, :2]
         step = _step(scene)[base]
         before, after = (self._follow(points, side, points[:, base] + s) for s in (-step, step))
         real = _setting(self.conditions, before) != _setting(self.conditions, after)
@@ -137,7 +139,7 @@ class _Walk:
         live = (gap[:, self.height] <= 3 * gap[:, base]) & (self._codes(left) != self._codes(right))
         left, right, side = left[live], right[live], side[live]
         found = [(left[:0], side[:0])]
-        while 0 < len(left) < 100_000:
+        while 0 < len(left) < _MOST_CHANGES:
             guess = left[:, None] + (right - left)[:, None] * _SECTIONS[:, None]
             flat = guess.reshape(-1, scene.dimension)
             points = self._follow(flat, np.repeat(side, len(_SECTIONS)), flat[:, base])
