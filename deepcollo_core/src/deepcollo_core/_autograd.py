@@ -56,7 +56,7 @@ class _Derivative(torch.autograd.Function):
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
         # torch turns forward mode off in here, so forward over forward would silently give zero.
         with forward_ad._set_fwd_grad_enabled(True):
-            points = forward_ad.unpack_dual(ctx.saved_tensors[0]).primal
+            points = forward_ad.unpack_dual(ctx.saved_tensors[0]).primal  # type: ignore[no-untyped-call]
             gradient: Tensor = ctx.request.gradient(points)
             return (gradient * tangent[..., None, :]).sum(dim=-1)
 

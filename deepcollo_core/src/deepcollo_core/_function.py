@@ -54,7 +54,7 @@ class Function:
         return f"<Function {', '.join(self.unknowns)} of {', '.join(self.coordinates)}>"
 
     @overload
-    def __call__(self, points: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    def __call__(self, points: Tensor) -> Tensor: ...
     @overload
     def __call__(self, points: ArrayLike) -> Array: ...
     def __call__(self, points: Any) -> Any:
@@ -71,7 +71,7 @@ class Function:
         return lambda points: self._values(self.unknowns.index(unknown), points)
 
     @overload
-    def evaluate(self, expression: str, points: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    def evaluate(self, expression: str, points: Tensor) -> Tensor: ...
     @overload
     def evaluate(self, expression: str, points: ArrayLike) -> Array: ...
     def evaluate(self, expression: str, points: Any) -> Any:
@@ -121,7 +121,7 @@ class Function:
         flat, device = given.reshape(-1, given.shape[-1]), self._field.coefficients.device
         step = max(_CHUNK, _POINTS_PER_PATCH * len(self._field.patches))
         if isinstance(flat, Tensor):
-            parts = [function(part.to(device, torch.float64)) for part in flat.split(step)]
+            parts = [function(part.to(device, torch.float64)) for part in torch.split(flat, step)]
             return torch.cat(parts).to(flat.device).reshape(given.shape[:-1] + parts[0].shape[1:])
         result = None
         for start in range(0, len(flat) or 1, step):
@@ -158,7 +158,7 @@ class Function:
 
     def _contains(self, points: Array) -> Array:
         model = self._model
-        inside: Array = np.isfinite(points).all(axis=1)
+        inside = np.asarray(np.isfinite(points).all(axis=1))
         if model.time is not None:
             start, end = model.time
             rounding = 1e-12 * (end - start) + 4 * np.spacing(max(abs(start), abs(end)))
@@ -194,7 +194,7 @@ def _is_tracked(points: Tensor) -> bool:
     return (
         points.requires_grad
         or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad.unpack_dual(points).tangent is not None
+        or torch.autograd.forward_ad.unpack_dual(points).tangent is not None  # type: ignore[no-untyped-call]
     )
 
 

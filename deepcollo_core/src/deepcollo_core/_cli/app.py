@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from deepcollo_core import __version__
-from deepcollo_core._cli import authoring, listing, query, solve
+from deepcollo_core._cli import authoring, listing, query, solve, sweep
 from deepcollo_core._cli.output import BAD_INPUT, note, say
 from deepcollo_core._errors import InputError
 
@@ -21,6 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("solve")(solve.solve)
+app.command("sweep")(sweep.sweep)
 app.command("eval")(query.evaluate)
 # An integrand such as -dn(u) is no option.
 app.command(

@@ -34,7 +34,7 @@ def new(
 ) -> None:
     """Write a commented starter problem, or a catalogue problem, as a file."""
     if name is not None and name.lower().endswith(".toml") and out is None:
-        name, out = None, Path(name)
+        out, name = Path(name), None
     settings = Settings.parse(assignments)
     if settings.solver or settings.strategy or (name is None and settings.problem):
         raise InputError("Here, --set takes only the parameters of a catalogue problem.")

@@ -61,8 +61,8 @@ def solve(
 
     # Imports are not part of the solve's time.
     _registry.installed()
-    for module in ("_solver", "_language.compiler"):
-        import_module(f"deepcollo_core.{module}")
+    for module in ("rich.console", "deepcollo_core._solver", "deepcollo_core._language.compiler"):
+        import_module(module)
     earlier = _storage.load(resume, device=device or "cpu") if resume else None
     started = time.perf_counter()
     problem, entry = open_problem(source, settings.problem)
@@ -95,13 +95,12 @@ def solve(
         truth = entry.truth() if entry else _accuracy.exact_truth(problem)
     if truth is not None:
         summary["max_error"], summary["l2_error"] = _accuracy.errors_against(solution, truth)
+    (note if failed or as_json else say)(solution.message)
+    say(_as_json(summary) if as_json else _as_text(summary))
     if plot:
         save_picture(solution, plot, truth)
     if export:
         solution.export(export)
-
-    (note if failed or as_json else say)(solution.message)
-    say(_as_json(summary) if as_json else _as_text(summary))
     if failed:
         raise typer.Exit(NOT_MET)
 

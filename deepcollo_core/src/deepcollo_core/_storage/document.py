@@ -18,6 +18,7 @@ from deepcollo_core._components.base import Component
 from deepcollo_core._engine.field import Field
 from deepcollo_core._errors import InputError
 from deepcollo_core._files import PathLike, replacing
+from deepcollo_core._machine import checked_device
 from deepcollo_core._problem import problem_from_data, problem_to_data
 from deepcollo_core._registry import installed
 from deepcollo_core._report import Report
@@ -104,7 +105,7 @@ def _components(value: Any) -> Iterator[Component]:
 
 def load(path: PathLike, *, device: str | torch.device = "cpu") -> Solution:
     """Read a solution that `Solution.save` wrote. Nothing in the file is run as code."""
-    device = torch.device(device)
+    device = checked_device(str(device))
     try:
         stream = open(path, "rb")  # noqa: SIM115
     except OSError as error:
@@ -160,7 +161,7 @@ def _check_fit(solution: Solution, fields: Sequence[Field]) -> None:
     if [stage.number for stage in solution.stages] != list(range(1, len(solution.stages) + 1)):
         raise ValueError("misnumbered stages")
     dimension = len(solution.coordinates)
-    tried = set()
+    tried: set[int] = set()
     for field in fields:
         if field.coefficients.shape[1] != len(solution.unknowns):
             raise ValueError("the coefficients do not match the unknowns")

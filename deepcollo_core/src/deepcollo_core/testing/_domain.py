@@ -42,8 +42,8 @@ def _check_interior(domain: Domain, uniform: Array, rng: np.random.Generator) ->
         noise = 5 * ours.std(axis=0) * np.sqrt(1 / len(theirs) + 1 / len(ours))
         gap = np.abs(theirs.mean(axis=0) - ours.mean(axis=0))
         require((gap <= noise).all(), "`sample_interior` is not uniform")
-    twice = [domain.sample_interior(5, np.random.default_rng(1)) for _ in range(2)]
-    require(np.array_equal(*twice), "One seed gave two results: use only `rng`")
+    first, second = (domain.sample_interior(5, np.random.default_rng(1)) for _ in range(2))
+    require(np.array_equal(first, second), "One seed gave two results: use only `rng`")
 
 
 def _check_boundary(domain: Domain, lower: Array, upper: Array, rng: np.random.Generator) -> None:

@@ -37,7 +37,7 @@ def check_operator(
         terms = torch.as_tensor(rng.uniform(0.5, 1.5, (_POINTS, len(form.terms))))
         residual, _, magnitude = form.linearize(points, terms, normals)
         gap = residual.abs().max()
-        require(gap <= 1e-10 * max(magnitude.max(), 1), f"{call} is {gap:.3g} off {value}")
+        require(gap <= 1e-10 * magnitude.max().clamp(min=1), f"{call} is {gap:.3g} off {value}")
 
 
 def check_problem(entry: NamedProblem, *, tolerance: float = 1e-7, seed: int = 0) -> None:
