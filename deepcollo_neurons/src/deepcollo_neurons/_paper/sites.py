@@ -43,8 +43,8 @@ class Sites:
         return jets[orders, :, [term.unknown for term in self.form.terms]].T
 
     def fold(self, values: Tensor) -> Tensor:
-        """Rows [..., rows] from values [..., n] at the points."""
-        return values.unflatten(-1, (-1, len(self.mix))) @ self.mix
+        """The rows, from values [n] at the points."""
+        return values.reshape(-1, len(self.mix)) @ self.mix
 
 
 def equation_sites(run: Run, points: Array, weight: float = 1.0) -> list[Sites]:
@@ -85,8 +85,10 @@ def _boundary_sites(run: Run, points: Array, normals: Array, strict: bool) -> li
         along = run.tensor(np.eye(points.shape[1])[np.full(len(pairs), axis)])
         difference = run.tensor([1.0, -1.0])
         sites += [Sites(f, run.tensor(pairs), difference, along) for f in model.across_face(axis)]
+    top, steep = max(map(_order, model.equations)), np.zeros_like(free)
     for condition in model.boundary:
         chosen = free & condition.select(points)
+        steep |= chosen & (_order(condition.form) >= top > 0)
         if strict and free.any() and not chosen.any():
             raise InputError(
                 f"{condition.form.label}: none of the {len(points)} boundary points lies where "
@@ -94,7 +96,14 @@ def _boundary_sites(run: Run, points: Array, normals: Array, strict: bool) -> li
             )
         at, outward = run.tensor(points[chosen]), run.tensor(normals[chosen])
         sites.append(Sites(condition.form, at, run.tensor([1.0]), outward))
+    # A small residual inside says nothing of the highest derivatives on the boundary, so where a
+    # condition uses them, the equations must hold there as firmly as it does.
+    sites += [Sites(form, run.tensor(points[steep]), run.tensor([1.0])) for form in model.equations]
     return [entry for entry in sites if len(entry.points)]
+
+
+def _order(form: Form) -> int:
+    return max((sum(term.order) for term in form.terms), default=0)
 
 
 def _mean_rule(model: Model) -> tuple[Array, Array]:

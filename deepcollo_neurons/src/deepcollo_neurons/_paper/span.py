@@ -27,7 +27,7 @@ class Network:
     """Its jets wherever they were needed, so that a finished stage is evaluated only once."""
 
     def parts(self) -> list[tuple[Neurons, Tensor]]:
-        shares = self.coefficients.split([block.width for block in self.blocks])
+        shares = torch.split(self.coefficients, [block.width for block in self.blocks])
         return list(zip(self.blocks, shares, strict=True))
 
 
@@ -123,7 +123,7 @@ class Span:
             if factors is not None:
                 total += self.jets_of(network, sites) @ factors
                 continue
-            pieces = share.split([earlier.width for earlier in network.blocks])
+            pieces = torch.split(share, [earlier.width for earlier in network.blocks])
             for earlier, piece in zip(network.blocks, pieces, strict=True):
                 total += self.block_jets(earlier, piece[:, None], sites)[..., 0]
         return dict(zip(sites.orders, total, strict=True))
@@ -140,4 +140,4 @@ def _multiple(columns: Tensor, vector: Tensor) -> Tensor | None:
     gaps = (columns * factors - vector[:, None]).norm(dim=0)
     if gaps.min() > 1e-14 * vector.norm():
         return None
-    return factors * (torch.arange(len(gaps), device=gaps.device) == gaps.argmin())
+    return torch.where(torch.arange(len(gaps), device=gaps.device) == gaps.argmin(), factors, 0.0)

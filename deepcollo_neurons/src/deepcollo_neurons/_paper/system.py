@@ -51,10 +51,10 @@ class System:
         self._stretch = start.patch.stretch
         sizes = self._sizes(sites, start) if settings.units == "scaled" else np.ones(len(sites))
         # The first equation keeps its units, which makes them those of the energy norm.
-        self._weights: dict[Form, float] = {
-            entry.form: (settings.penalty if entry.unknown is None else 1.0) * sizes[0] / size
-            for entry, size in zip(sites, sizes.tolist(), strict=True)
-        }
+        self._weights: dict[Form, float] = {}
+        for entry, size in zip(sites, sizes, strict=True):
+            self._weights.setdefault(entry.form, float(sizes[0] / size))
+        self._penalty = settings.penalty
 
     def residual(self, sites: Sites, solution: Span) -> Tensor:
         values = self._values(sites, solution.jets(sites))
@@ -76,7 +76,7 @@ class System:
         return Rows(sites, weight * slopes, -damping * weight * sites.fold(residual)).without(-jets)
 
     def _weight(self, sites: Sites) -> float:
-        return self._weights.get(sites.form, 0.0)
+        return self._weights.get(sites.form, 0.0) * (self._penalty if sites.unknown is None else 1)
 
     def _values(self, sites: Sites, jets: Tensor) -> Tensor:
         return sites.values(jets * jets.new_tensor(self._stretch(sites.orders))[:, None, None])

@@ -45,7 +45,7 @@ class Batch:
     def fold(self, values: Tensor) -> Tensor:
         if len(values) == len(self.target):
             return values
-        return values.unflatten(0, (len(self.target), -1)).sum(dim=1)
+        return values.reshape(len(self.target), -1, *values.shape[1:]).sum(dim=1)
 
     def gap(self, jets: Tensor) -> Tensor:
         return self.fold((self.slopes * jets).sum(dim=(0, 2))) - self.target
