@@ -22,9 +22,10 @@ from deepcollo_neurons._paper.training import train
 from deepcollo_neurons._samplers import ResidualSampler
 
 _MOST_ITERATIONS = 12
-_COLLOCATION = ResidualSampler(uniform_share=0)
-# Base points that all follow the residual crowd at its peaks, and leave the rest without neurons.
-_BASES = ResidualSampler(uniform_share=0.5)
+_BY_RESIDUAL = ResidualSampler(uniform_share=0)
+# On a line a hyperplane is a point, so base points that crowd at the residual's peaks leave the
+# rest without neurons.
+_BASES_ON_A_LINE = ResidualSampler(uniform_share=0.5)
 
 
 class Collocator:
@@ -78,7 +79,7 @@ class Collocator:
         newton = not run.model.linear and settings.shift is None
         for _ in range(plan.iterations or _MOST_ITERATIONS):
             if self.counts.adaptive:
-                points = self._sample(_COLLOCATION, self.counts.adaptive, iterate, rng)
+                points = self._sample(_BY_RESIDUAL, self.counts.adaptive, iterate, rng)
                 self.adaptive = equation_sites(run, points)
             sites = self.fixed + self.adaptive
             before = self._misfit(sites, iterate, must_be_finite=True)
@@ -119,8 +120,9 @@ class Collocator:
         """Algorithm 4, for each of the stage's families."""
         blocks: list[Neurons] = []
         guide = span.coefficients if span.networks else None
+        sampler = _BASES_ON_A_LINE if len(self.run.model.lower) == 1 else _BY_RESIDUAL
         for family in plan.families:
-            centers = span.patch.local(self.run.tensor(self._sample(_BASES, plan.width, span, rng)))
+            centers = span.patch.local(self.run.tensor(self._sample(sampler, plan.width, span, rng)))
             block = family.propose(
                 Request(self.run.model, span.patch, plan.width, centers, plan.scale, rng, guide)
             )
