@@ -29,6 +29,7 @@ _HOMES = {
     "load": "_storage",
     "read_table": "_tables",
     "solve": "_solver",
+    "sweep": "_sweep",
 }
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from deepcollo_core._solution import Solution
     from deepcollo_core._solver import Solver, solve
     from deepcollo_core._storage import load
+    from deepcollo_core._sweep import sweep
     from deepcollo_core._tables import read_table
 else:
     __getattr__ = lazy_exports(__name__, _HOMES)
@@ -73,4 +75,5 @@ __all__ = [
     "load",
     "read_table",
     "solve",
+    "sweep",
 ]

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import pickle
+import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
+from deepcollo_core._engine.run import Stop
 from deepcollo_core._errors import InputError
 
 _CONNECT_SECONDS = 5.0
-_POLL_SECONDS = 0.2
+POLL_SECONDS = 0.2
 
 
 @contextlib.contextmanager
@@ -36,8 +41,37 @@ def connect(address: str, timeout: float = _CONNECT_SECONDS) -> Iterator[Any]:
             f"scheduler: {address!r} is not an address such as tcp://HOST:PORT ({error})."
         ) from None
     # Not `with client`, which would make it the default.
-    with contextlib.closing(client):
+    with contextlib.closing(client), _failures_explained(distributed):
+        if not slots(client):
+            warnings.warn(f"{address} has no workers yet; waiting for one.", stacklevel=3)
         yield client
+
+
+@contextlib.contextmanager
+def _failures_explained(distributed: Any) -> Iterator[None]:
+    """A cluster that fails ends the run as any limit does: the best solution so far is kept."""
+    try:
+        yield
+    except distributed.KilledWorker:
+        raise Stop(
+            "out of memory",
+            "One task ended every worker that tried it.",
+            "Give the workers more memory, and read their logs.",
+        ) from None
+    except (CancelledError, distributed.client.ClosedClientError, distributed.comm.CommClosedError):
+        raise Stop(
+            "interrupted",
+            "The connection to the scheduler was lost.",
+            "Resume from the solution so far when the cluster is back.",
+        ) from None
+    except (ImportError, RuntimeError) as error:  # the scheduler wraps its own in a RuntimeError
+        missing = error if isinstance(error, ImportError) else error.__cause__
+        if not isinstance(missing, ImportError):
+            raise
+        raise InputError(
+            f"scheduler: {missing}. The scheduler needs DeepCollo, and every worker needs "
+            "the same packages as this process, plugins included."
+        ) from None
 
 
 def slots(client: Any) -> int:
@@ -45,9 +79,29 @@ def slots(client: Any) -> int:
     return int(sum(client.nthreads().values()))
 
 
+def submit(client: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Start a task. Bind its data to `function`, and pass other tasks as `arguments`.
+
+    The function is unpacked inside the task. Left to Dask, a plugin that a worker lacks would take
+    that worker down instead of failing the task.
+    """
+    from distributed.protocol import pickle as packer
+
+    dumps: Any = packer.dumps
+    return client.submit(partial(_unpack_and_call, dumps(function)), *arguments, pure=False)
+
+
+def _unpack_and_call(packed: bytes, *arguments: Any) -> Any:
+    return pickle.loads(packed)(*arguments)
+
+
 def result(future: Any, tick: Callable[[], None]) -> Any:
     """Wait for a task, calling `tick` meanwhile."""
+    patience = 1.0
     while True:
         tick()
+        ready = future.done()
         with contextlib.suppress(TimeoutError):
-            return future.result(timeout=_POLL_SECONDS)
+            return future.result(timeout=patience if ready else POLL_SECONDS)
+        # The timeout covers the transfer too, which may be long, or from a worker that just died.
+        patience *= 2 if ready else 1

@@ -16,6 +16,7 @@ from torch import Tensor
 from deepcollo_core._engine.dissection import Merge, reduce_roots
 from deepcollo_core._engine.factors import RIDGE
 from deepcollo_core._engine.pattern import PatchRows
+from deepcollo_core._types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Leaf:
 
     patch: int
     rows: PatchRows
+    floors: Array
     signs: Tensor
     targets: Tensor
     probes: int
@@ -113,7 +115,8 @@ def factor(steps: Sequence[Leaf | Graft | Merge], *roots: Tensor) -> Factored:
 def _condense(leaf: Leaf) -> tuple[_Cell, Tensor]:
     matrix = leaf.rows.matrix()
     (count, width), links = matrix.shape, len(leaf.signs)
-    norms = torch.linalg.vector_norm(matrix, dim=0)
+    floors = matrix.new_tensor(leaf.floors).repeat_interleave(leaf.rows.patch.width)
+    norms = torch.linalg.vector_norm(matrix, dim=0).maximum(floors)
     norms = torch.where(norms > 0, norms, norms.max().clamp(min=1e-300))
     front = matrix.new_zeros(width + links + leaf.targets.shape[1] + leaf.probes, count + width).T
     neurons, ends, targets, probes = front.tensor_split(

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepcollo_core._cluster import result, slots
+from deepcollo_core._cluster import result, slots, submit
 from deepcollo_core._engine import branches
 from deepcollo_core._engine.branches import Graft, Leaf
 from deepcollo_core._engine.dissection import Merge, plan
@@ -48,7 +48,7 @@ class _Branch:
 class DistributedSystem:
     def __init__(self, run: Run, rows: Rows, targets: Tensor, probes: int) -> None:
         self._run = run
-        self._submit = partial(run.cluster.submit, pure=False)
+        self._submit = partial(submit, run.cluster)
         self._home: dict[int, _Branch] = {}
         tree = _divide(run, rows, targets.shape[1] + probes)
         leaf = partial(
@@ -113,7 +113,7 @@ def _leaf(rows: Rows, targets: Tensor, probes: int, seed: int, index: int) -> Le
     # Copies, because a pickled slice takes its whole tensor along.
     part = replace(part, x=part.x.clone(), weights=part.weights.clone())
     own = targets[slice(*pattern.row_start[index : index + 2])].clone()
-    return Leaf(index, part, signs, own, probes, seed)
+    return Leaf(index, part, rows.floors, signs, own, probes, seed)
 
 
 def _divide(run: Run, rows: Rows, sides: int) -> list[_Branch]:

@@ -1,0 +1,1 @@
+"""The problems, the solvers and the report of race.py."""
