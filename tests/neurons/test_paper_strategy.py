@@ -1,5 +1,6 @@
 """The strategy `paper` on each kind of problem, against exact solutions."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -157,6 +158,17 @@ def test_localized_stages_resolve_a_front(tmp_path):
     assert [stage.family for stage in solution.stages] == ["tanh", "localized", "localized"]
     solution.save(tmp_path / "u.dcs")
     assert error(dc.load(tmp_path / "u.dcs")) < 1e-3 * error(solution.at_stage(1))
+
+
+def test_a_family_may_be_guided_by_any_function():
+    class Wayward(Localized):
+        def propose(self, request):
+            guide = None if request.guide is None else request.guide.abs() ** 0.01
+            return super().propose(dataclasses.replace(request, guide=guide))
+
+    solution = dc.solve(rod(), strategy=Paper(widths=[5, 40], scales=[1.5]), families=[Wayward()])
+    assert solution._field.patches[0].blocks[1].guide is not None
+    assert error(solution) < 1e-4
 
 
 def test_singular_neurons_beat_their_absence_on_the_l_shape():

@@ -86,16 +86,20 @@ class Tanh(Family):
         gradient = points.new_zeros(len(inputs), len(weights))
         for level, members in levels.items():
             # Through the argument w . x + b ...
-            moments = (pull[members][:, :, None, :] * inputs) @ slopes[level + 1]
-            gradient += torch.einsum("okaj,oj,jk->aj", moments, powers[members], coefficients)
+            pulls = pull[members].flatten(0, 1)
+            moments = (inputs[:, None, :] * pulls).flatten(0, 1) @ slopes[level + 1]
+            outer = (powers[members][:, None, :] * coefficients.T).flatten(0, 1)
+            gradient += (moments.view(len(inputs), *outer.shape) * outer).sum(dim=1)
             if level == 0:
                 continue
             # ... and through the powers of w that differentiation brings out.
-            sums = ((pull[members] @ slopes[level]) * coefficients.T).sum(dim=1)
-            exponents = points.new_tensor([orders[member] for member in members])
-            for axis, step in enumerate(torch.eye(len(points.T)).to(points)):
-                lowered = (weights ** (exponents - step).clamp(min=0)[:, None, :]).prod(dim=2)
-                gradient[axis] += exponents[:, axis] @ (lowered * sums)
+            sums = (pulls @ slopes[level]).view(len(members), -1, len(weights)) * coefficients.T
+            for member, total in zip(members, sums.sum(dim=1), strict=True):
+                order = orders[member]
+                for axis, count in enumerate(order):
+                    if count:
+                        lowered = (*order[:axis], count - 1, *order[axis + 1 :])
+                        gradient[axis].addcmul_(_powers(weights, [lowered])[0], total, value=count)
         return {"weights": gradient[:-1].T, "biases": gradient[-1]}
 
 
@@ -125,8 +129,11 @@ def _slopes(tanh: Tensor, levels: set[int]) -> dict[int, Tensor]:
         slopes[1] = s = torch.addcmul(tanh.new_ones(()), tanh, tanh, value=-1)
     for level in levels - {0, 1}:
         leading, *rest = _polynomial(level)
-        total = s * leading
-        for coefficient in rest:
+        if not rest:
+            slopes[level] = torch.addcmul(s.new_zeros(()), s, tanh, value=leading)
+            continue
+        total = torch.add(s.new_tensor(rest[0]), s, alpha=leading).mul_(s)
+        for coefficient in rest[1:]:
             total = total.add_(coefficient).mul_(s)
         slopes[level] = total if level % 2 else total.mul_(tanh)
     return slopes

@@ -122,7 +122,9 @@ class Collocator:
         guide = span.coefficients if span.networks else None
         sampler = _BASES_ON_A_LINE if len(self.run.model.lower) == 1 else _BY_RESIDUAL
         for family in plan.families:
-            centers = span.patch.local(self.run.tensor(self._sample(sampler, plan.width, span, rng)))
+            centers = span.patch.local(
+                self.run.tensor(self._sample(sampler, plan.width, span, rng))
+            )
             block = family.propose(
                 Request(self.run.model, span.patch, plan.width, centers, plan.scale, rng, guide)
             )

@@ -120,13 +120,16 @@ class Span:
                 break
             share, rest = rest[: len(network.coefficients)], rest[len(network.coefficients) :]
             factors = _multiple(network.coefficients, share)
-            if factors is not None:
-                total += self.jets_of(network, sites) @ factors
-                continue
-            pieces = torch.split(share, [earlier.width for earlier in network.blocks])
-            for earlier, piece in zip(network.blocks, pieces, strict=True):
-                total += self.block_jets(earlier, piece[:, None], sites)[..., 0]
+            if factors is None:  # some other function, which takes the long way
+                return self._any_guide(block.guide, sites)
+            total += self.jets_of(network, sites) @ factors
         return dict(zip(sites.orders, total, strict=True))
+
+    def _any_guide(self, guide: Tensor, sites: Sites) -> Guide:
+        padded = torch.nn.functional.pad(guide, (0, self.patch.width - len(guide)))
+        jets = self.patch.jets(sites.points, sites.orders, padded[:, None])[..., 0]
+        local = jets / jets.new_tensor(self.patch.stretch(sites.orders))[:, None]
+        return dict(zip(sites.orders, local, strict=True))
 
 
 def cut(guide: Guide, part: slice) -> Guide:
@@ -136,6 +139,8 @@ def cut(guide: Guide, part: slice) -> Guide:
 
 def _multiple(columns: Tensor, vector: Tensor) -> Tensor | None:
     """Factors, all zero but one, that turn `columns` into `vector`; None if there are none."""
+    if len(vector) != len(columns):
+        return None
     factors = (vector @ columns / columns.square().sum(dim=0)).nan_to_num()
     gaps = (columns * factors - vector[:, None]).norm(dim=0)
     if gaps.min() > 1e-14 * vector.norm():
