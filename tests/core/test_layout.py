@@ -266,11 +266,25 @@ def test_five_dimensions_take_far_fewer_points_than_a_grid():
     assert divergence_gaps(pieces, fit, 0).max() < 0.05
 
 
+def test_faces_between_full_cells_can_take_fewer_points():
+    model = model_of(CUBE)
+    layout = Layout(model)
+    pieces = [layout.pieces(*cell)[0] for cell in halve((model.lower, model.upper), 1)]
+    lean = np.stack([np.full((3, 3), 4), np.full((3, 3), 6)])
+    seams = layout.collocate(pieces, np.full((2, 3), 9), seam_orders=lean).seams
+    assert len(seams.x) == 18
+    assert seams.mass @ (seams.x[:, 0] * seams.x[:, 2] ** 2) == pytest.approx(1 / 6, rel=0.01)
+
+
 def test_a_ball_in_four_dimensions():
     model = model_of(ball([0] * 4, 1))
     _, fit, _ = lay_out(model, random_cells(model, 6), 7)
     assert fit.interior.mass.sum() == pytest.approx(pi**2 / 2, rel=0.03)
     assert fit.boundary.mass.sum() == pytest.approx(2 * pi**2, rel=0.03)
+    own = fit.interior.x[fit.interior.patch == 0]
+    powers = np.array([power for power in np.ndindex(6, 6, 6, 6) if sum(power) <= 5])
+    values = ((own - own.mean(axis=0))[:, None] ** powers).prod(axis=2)
+    assert np.linalg.matrix_rank(values) == len(powers)
 
 
 def test_hundreds_of_sides_are_sampled_afresh_for_a_check():
@@ -306,6 +320,7 @@ def test_a_small_patch_with_its_own_condition_gets_points(arguments, where, meas
         ({"domain": SQUARE, "boundary": mixed("y == -1 and x > 0")}, [[0, -1], [1, -1]]),
         ({"domain": DISK, "boundary": mixed("x < 0")}, [[0, -1], [0, 1]]),
         ({"domain": DISK, "boundary": ["u = abs(y - 0.6)"]}, [[-0.8, 0.6], [0.8, 0.6]]),
+        ({"domain": SQUARE, "boundary": ["u = where(atan2(y, x) < 0, 0, 1)"]}, [[-1, 0], [1, 0]]),
         ({"domain": SQUARE, "inside": "y < 0.7"}, [[-1, 0.7], [1, 0.7]]),
         ({"domain": SQUARE, "boundary": mixed("x < t/2"), "time": [0, 1]}, []),
     ],

@@ -13,7 +13,7 @@ from deepcollo_core._geometry.panels import Boxes, Memory, Shape
 from deepcollo_core._geometry.points import PieceTable, Points
 from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, Rules, cube_count
 from deepcollo_core._geometry.scene import BRANCH, OPEN, WALL, Scene
-from deepcollo_core._geometry.sweep import extrude, fill, sweep
+from deepcollo_core._geometry.sweep import extrude, fill, sprinkle, sweep
 from deepcollo_core._geometry.thinning import thinned
 from deepcollo_core._types import Array
 
@@ -85,14 +85,17 @@ def solid_points(
     """
     scene = shape.scene
     axes = tuple(axis for axis in free if axis in scene.axes)
-    along_lines = orders if len(axes) <= MOST_TENSOR_AXES else np.minimum(orders, 2)
     face, surplus = len(free) < scene.dimension, 1.5 if len(axes) == 2 else 1.25
     groups = [
         (boxes.take(chosen & (heights == height)), _ending_with(axes, height))
         for height in np.unique(heights[chosen]).tolist()
     ]
     sweeps = [sweep(shape, *group, orders, rules, surplus) for group in groups]
-    points = merged([fill(lines, along_lines, rules, 1.3) for lines in sweeps], scene.dimension)
+    scattered = len(axes) > MOST_TENSOR_AXES
+    parts = [
+        sprinkle(lines, rules) if scattered else fill(lines, orders, rules, 1.3) for lines in sweeps
+    ]
+    points = merged(parts, scene.dimension)
     points = _fewer(points, orders[:, list(axes)], face, rules)
     if exact and len(axes) in (2, 3) and not rules.checking:
         across, along = np.maximum(orders, 16 if len(axes) == 2 else 12), orders // 2 + 1

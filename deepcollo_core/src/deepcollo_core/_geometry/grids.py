@@ -11,14 +11,16 @@ from deepcollo_core._geometry.rules import Rules
 from deepcollo_core._types import Array
 
 
-def grid_points(boxes: Boxes, orders: Array, rules: Rules, flat: int | None = None) -> list[Points]:
+def grid_points(
+    boxes: Boxes, orders: Array, rules: Rules, flat: int | None = None, halved: bool = False
+) -> list[Points]:
     """The cube's rule in each box, or each face normal to `flat`; `orders` is by job."""
     dimension = boxes.lower.shape[1]
     free = [axis for axis in range(dimension) if axis != flat]
     centre, half = (boxes.lower + boxes.upper) / 2, (boxes.upper - boxes.lower) / 2
     parts = []
     for order, group in distinct_rows(orders[boxes.job][:, free]):
-        unit, weight = rules.cube(order, flat is not None)
+        unit, weight = rules.checkerboard(order) if halved else rules.cube(order, flat is not None)
         x = np.empty((len(group), len(unit), dimension))
         for column, axis in enumerate(free):
             x[:, :, axis] = centre[group, axis, None] + half[group, axis, None] * unit[:, column]

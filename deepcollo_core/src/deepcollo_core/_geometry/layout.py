@@ -49,14 +49,24 @@ class Layout:
         return find_pieces(self._features, lowers, uppers)
 
     def collocate(
-        self, pieces: Sequence[Piece], orders: Array, rng: np.random.Generator | None = None
+        self,
+        pieces: Sequence[Piece],
+        orders: Array,
+        rng: np.random.Generator | None = None,
+        seam_orders: Array | None = None,
     ) -> Collocation:
-        """Points with about `orders` [pieces, d] per axis; with `rng`, others to check at."""
+        """Points with about `orders` [pieces, d] per axis; with `rng`, others to check at.
+
+        `seam_orders` [pieces, normal axis, d] replaces `orders` on faces between full pieces; in
+        three dimensions only every other point of such a face is then kept.
+        """
         scene, table = self._scene, PieceTable.of(pieces, orders)
         rules = self._fitting if rng is None else Rules(rng)
         cells = Boxes(np.arange(len(pieces)), table.lower, table.upper)
         contacts = find_contacts(scene, table.lower, table.upper)
-        seams = [face_seams(self._features, table, contact, rules) for contact in contacts]
+        seams = [
+            face_seams(self._features, table, contact, rules, seam_orders) for contact in contacts
+        ]
         interior = grid_points(cells.take(table.full), table.orders, rules)
         plain = self._faces.suffice(table, contacts)
         boundary = self._faces.points(cells.take(plain), table.orders, rules)

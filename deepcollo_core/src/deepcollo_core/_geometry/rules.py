@@ -88,6 +88,12 @@ class Rules:
             self._cubes[orders, face] = rule
         return self._cubes[orders, face]
 
+    def checkerboard(self, orders: tuple[int, ...]) -> tuple[Array, Array]:
+        """Every other point of a face's grid: enough for a total degree of the order less two."""
+        unit, weight = self.cube(orders, face=True)
+        even = np.indices([order + self.checking for order in orders]).sum(axis=0).ravel() % 2 == 0
+        return unit[even], 2 * weight[even]
+
     def scattered(self, dimension: int, count: int) -> tuple[Array, Array]:
         """Sobol points with the arcsine density, under which polynomials are fitted stably."""
         angle = np.pi * sobol(dimension, count, self.seed)

@@ -18,8 +18,13 @@ from deepcollo_core._geometry.scene import OPEN, Scene, Segments
 from deepcollo_core._types import Array
 
 
-def face_seams(features: Features, table: PieceTable, contacts: Contacts, rules: Rules) -> Seams:
-    """Points on the parts of the contacts that belong to both pieces."""
+def face_seams(
+    features: Features, table: PieceTable, contacts: Contacts, rules: Rules, lean: Array | None
+) -> Seams:
+    """Points on the parts of the contacts that belong to both pieces.
+
+    `lean` [pieces, d, d], by normal axis, replaces the orders between two full pieces.
+    """
     scene = features.scene
     axis, slack = contacts.axis, 4 * scene.rounding[contacts.axis]
     low = np.maximum(table.tight_lower[contacts.below], table.tight_lower[contacts.above])
@@ -33,8 +38,14 @@ def face_seams(features: Features, table: PieceTable, contacts: Contacts, rules:
     orders = np.maximum(table.orders[below], table.orders[above])
     free = tuple(other for other in range(scene.dimension) if other != axis)
     varying = [other for other in free if other in scene.axes]
-    whole = (table.full[below] & table.full[above]) | (not varying)
-    parts = grid_points(faces.take(whole), orders, rules, axis)
+    full = table.full[below] & table.full[above]
+    whole = full | (not varying)
+    if lean is None:
+        parts = grid_points(faces.take(whole), orders, rules, axis)
+    else:
+        fewer = np.maximum(lean[below, axis], lean[above, axis])
+        parts = grid_points(faces.take(full), fewer, rules, axis, halved=scene.dimension == 3)
+        parts += grid_points(faces.take(whole & ~full), orders, rules, axis)
     if not whole.all():
         shape = features.solid(_shared_probe(scene, table, contacts))
         shape = replace(shape, extent=(low, high))

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepcollo_core._geometry.panels import Boxes, Panels, Shape
 from deepcollo_core._geometry.points import Points
-from deepcollo_core._geometry.ragged import expand, totals
+from deepcollo_core._geometry.ragged import expand, ranks, totals
 from deepcollo_core._geometry.rules import MOST_TENSOR_AXES, Rules, scattered_count, sobol
 from deepcollo_core._geometry.scene import Segments
 from deepcollo_core._types import Array
@@ -121,7 +121,7 @@ def _scattered_lines(
         if shape.extent is not None:
             low = np.maximum(low, shape.extent[0][job, across])
             high = np.minimum(high, shape.extent[1][job, across])
-        count = wanted = max(scattered_count(tuple(orders[job, list(axes)].tolist()), 2.0), 128)
+        count = wanted = max(scattered_count(tuple(orders[job, list(axes)].tolist()), 4.0), 256)
         for _ in range(3):
             lines = boxes.take(np.full(count, index))
             at = low + (high - low) * sobol(len(across), count, rules.seed)
@@ -145,6 +145,20 @@ def fill(swept: Sweep, orders: Array, rules: Rules, surplus: float) -> Points:
     x = lines.lower[line]
     x[:, axis] = segments.ends.mean(axis=1)[segment] + half * node
     return Points(x, lines.job[line], weight[line] * half * mass)
+
+
+def sprinkle(swept: Sweep, rules: Rules) -> Points:
+    """One point on each segment of scattered lines; `patch` holds their jobs.
+
+    Its place varies from line to line: the same nodes on each would all lie on a few surfaces.
+    """
+    axis, lines, weight, segments = swept
+    line, half = segments.line, (segments.ends[:, 1] - segments.ends[:, 0]) / 2
+    turn = (ranks(lines.job[line]) + rules.seed % 2**20 + 0.5) * 0.7548776662
+    angle, x = np.pi * (turn % 1), lines.lower[line]
+    x[:, axis] = segments.ends.mean(axis=1) - half * np.cos(angle)
+    job, mass = lines.job[line], weight[line] * half * np.sin(angle)
+    return Points(x, job, mass * totals(job, 2 * weight[line] * half) / totals(job, mass))
 
 
 def extrude(

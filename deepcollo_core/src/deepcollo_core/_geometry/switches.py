@@ -86,7 +86,9 @@ class _Walk:
             clear = np.minimum(np.abs(first), np.abs(second)) > self.conditions.noise(level)
             crosses = clear & ((first < 0) != (second < 0))
             share = first[crosses] / (first - second)[crosses]
-            points[crosses] = before[crosses] + share[:, None] * (after - before)[crosses]
+            zeros = before[crosses] + share[:, None] * (after - before)[crosses]
+            continuous = np.abs(level(zeros)) < 1e-2 * np.abs(first[crosses])
+            points[np.flatnonzero(crosses)[continuous]] = zeros[continuous]
             real &= ~(crosses & (2 in level.axes))
         return _rounded(points[real, :2], scene.size[:2], 2 * scene.aside[:2])
 

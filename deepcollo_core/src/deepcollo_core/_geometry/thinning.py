@@ -5,6 +5,7 @@ import numpy as np
 from deepcollo_core._geometry.dividers import lattice
 from deepcollo_core._geometry.grids import subset
 from deepcollo_core._geometry.points import Points
+from deepcollo_core._geometry.ragged import ranks
 from deepcollo_core._geometry.rules import Rules
 from deepcollo_core._types import Array
 
@@ -29,9 +30,13 @@ def thinned(points: Points, kinds: Array, target: int, rules: Rules) -> tuple[Po
     for _ in range(9):
         side = np.sqrt(coarse * fine)
         coarse, fine = (side, fine) if len(bins(side)[0]) <= target else (coarse, side)
-    _, member = bins(coarse)
+    occupied, member = bins(coarse)
     luck = lattice(1, len(member))[:, 0] + 0.6180339887 * (rules.seed % 2**20)
     order = np.lexsort((luck % 1, member))
-    chosen = order[np.searchsorted(member[order], np.arange(member.max() + 1))]
+    # A thin piece fills few bins, and needs several points in each to span its thickness.
+    each, rank = max(target // len(occupied), 1), ranks(member[order])
+    chosen = order[rank < each]
+    mass = np.bincount((member[order] * each + rank % each), points.mass[order])
+    mass = mass[member[chosen] * each + rank[rank < each]]
     kept = subset(points, chosen)
-    return Points(kept.x, kept.patch, np.bincount(member, points.mass), kept.normal), chosen
+    return Points(kept.x, kept.patch, mass, kept.normal), chosen
