@@ -41,15 +41,17 @@ def connect(address: str, timeout: float = _CONNECT_SECONDS) -> Iterator[Any]:
             f"scheduler: {address!r} is not an address such as tcp://HOST:PORT ({error})."
         ) from None
     # Not `with client`, which would make it the default.
-    with contextlib.closing(client), _failures_explained(distributed):
+    with contextlib.closing(client), _failures_explained(client):
         if not slots(client):
             warnings.warn(f"{address} has no workers yet; waiting for one.", stacklevel=3)
         yield client
 
 
 @contextlib.contextmanager
-def _failures_explained(distributed: Any) -> Iterator[None]:
+def _failures_explained(client: Any) -> Iterator[None]:
     """A cluster that fails ends the run as any limit does: the best solution so far is kept."""
+    import distributed
+
     try:
         yield
     except distributed.KilledWorker:
@@ -58,20 +60,23 @@ def _failures_explained(distributed: Any) -> Iterator[None]:
             "One task ended every worker that tried it.",
             "Give the workers more memory, and read their logs.",
         ) from None
-    except (CancelledError, distributed.client.ClosedClientError, distributed.comm.CommClosedError):
-        raise Stop(
-            "interrupted",
-            "The connection to the scheduler was lost.",
-            "Resume from the solution so far when the cluster is back.",
-        ) from None
-    except (ImportError, RuntimeError) as error:  # the scheduler wraps its own in a RuntimeError
-        missing = error if isinstance(error, ImportError) else error.__cause__
-        if not isinstance(missing, ImportError):
-            raise
-        raise InputError(
-            f"scheduler: {missing}. The scheduler needs DeepCollo, and every worker needs "
-            "the same packages as this process, plugins included."
-        ) from None
+    except Exception as error:
+        # A lost scheduler shows as many kinds of error, depending on the call that meets it.
+        broken = isinstance(error, CancelledError | distributed.comm.CommClosedError)
+        if broken or client.status != "running":
+            raise Stop(
+                "interrupted",
+                "The connection to the scheduler was lost.",
+                "Resume from the solution so far when the cluster is back.",
+            ) from None
+        # The scheduler wraps the errors of its own imports.
+        missing = error.__cause__ if isinstance(error, RuntimeError) else error
+        if isinstance(missing, ImportError):
+            raise InputError(
+                f"scheduler: {missing}. The scheduler needs DeepCollo, and every worker needs "
+                "the same packages as this process, plugins included."
+            ) from None
+        raise
 
 
 def slots(client: Any) -> int:

@@ -50,7 +50,8 @@ class DistributedSystem:
         self._run = run
         self._submit = partial(submit, run.cluster)
         self._home: dict[int, _Branch] = {}
-        tree = _divide(run, rows, targets.shape[1] + probes)
+        sides = targets.shape[1] + probes
+        tree = _divide(run, rows, sides)
         leaf = partial(
             _leaf, rows, rows.pattern.spread(targets), probes, int(run.rng.integers(1 << 62))
         )
@@ -58,9 +59,9 @@ class DistributedSystem:
             run.tick()
             self._factor(branch, leaf)
         coefficients, misses = self._substitute(tree)
-        unknowns, patches = rows.weights.shape[2], range(len(rows.patches))
+        shape, patches = (rows.weights.shape[2], -1, sides), range(len(rows.patches))
         self.coefficients = torch.cat(
-            [coefficients[patch].unflatten(0, (unknowns, -1)).transpose(0, 1) for patch in patches]
+            [coefficients[patch].reshape(shape).transpose(0, 1) for patch in patches]
         )
         self.misses = np.array([misses[patch] for patch in patches])
 
@@ -75,7 +76,7 @@ class DistributedSystem:
 
     def _factor(self, branch: _Branch, leaf: partial[Leaf]) -> None:
         steps: list[Leaf | Graft | Merge] = []
-        roots = []
+        roots: list[Any] = []
         for step in branch.steps:
             if isinstance(step, _Branch):
                 steps.append(graft := Graft(len(roots)))

@@ -21,8 +21,9 @@ from deepcollo_core._cli.inputs import Settings, make_solver, open_problem
 from deepcollo_core._components.named_problem import NamedProblem
 from deepcollo_core._errors import InputError, ToleranceNotReached
 from deepcollo_core._files import PathLike
-from deepcollo_core._problem import Problem, problem_from_data, problem_to_data
+from deepcollo_core._problem import Problem, problem_to_data
 from deepcollo_core._problem_files import explain
+from deepcollo_core._problem_parts import Table
 from deepcollo_core._solver import Solver
 from deepcollo_core._sweep.quantities import Integral, Probe
 
@@ -72,9 +73,9 @@ class Member:
 
     def portable(self) -> Member:
         """The member for a worker: its tables read in, and with no cluster of its own."""
-        data = problem_to_data(self.problem)
-        callables = {name: entry for name, entry in self.problem.let.items() if callable(entry)}
-        problem = problem_from_data({**data, "let": data.get("let", {}) | callables})
+        data, let = problem_to_data(self.problem), self.problem.let
+        tables = {name: data["let"][name] for name in let if isinstance(let[name], Table)}
+        problem = self.problem.with_values(tables)
         return Member(problem, self.entry, self.solver.model_copy(update={"scheduler": None}))
 
     def run(self, quantities: Quantities, save: bool) -> Outcome:
