@@ -28,13 +28,11 @@ class Cell(Family):
         dimension = len(request.patch.lower)
         held = sum(b.width for b in request.patch.blocks if isinstance(b.family, Cell))
         degree = next(p for p in itertools.count() if width(p, dimension) >= held + request.width)
-        degrees = torch.tensor(_degrees(degree, dimension)[held:], device=request.centers.device)
-        return Neurons(self, {"degrees": degrees}, len(degrees))
+        return self.of_degrees(up_to(degree, dimension)[held:], request.centers.device)
 
-    def of_degree(self, degree: int, dimension: int, device: torch.device) -> Neurons:
-        """All polynomials up to a total degree, lowest first."""
-        degrees = torch.tensor(_degrees(degree, dimension), device=device)
-        return Neurons(self, {"degrees": degrees}, len(degrees))
+    def of_degrees(self, degrees: Array, device: torch.device) -> Neurons:
+        """The products with these degrees [width, d] along the axes."""
+        return Neurons(self, {"degrees": torch.tensor(degrees, device=device)}, len(degrees))
 
     def values(self, parameters: Parameters, points: Tensor) -> Tensor:
         return self.derivatives(parameters, points, [(0,) * points.shape[1]])[0]
@@ -85,7 +83,9 @@ class Cell(Family):
         batch, count, dimension = points.shape
         functions = coefficients.shape[2]
         # The first axis is contracted by a matrix product, leaving one sum per other degrees.
-        key = (degrees[1:] * tables.size ** torch.arange(dimension - 1).to(degrees)[:, None]).sum(0)
+        key = degrees.new_zeros(degrees.shape[1])
+        for along in degrees[1:]:
+            key = (key * tables.size + along).unique(return_inverse=True)[1]
         distinct, slot = key.unique(return_inverse=True)
         rest = degrees.new_zeros(dimension, len(distinct)).index_copy_(1, slot, degrees)
         grid = points.new_zeros(batch, len(distinct), tables.size, functions)
@@ -139,7 +139,8 @@ def _derivative(size: int, order: int) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _degrees(degree: int, dimension: int) -> Array:
+def up_to(degree: int, dimension: int) -> Array:
+    """All degrees [width, d] up to a total, lowest first."""
     degrees = np.arange(degree + 1)[:, None]
     for _ in range(dimension - 1):
         index, last = np.nonzero(degrees.sum(axis=1)[:, None] + np.arange(degree + 1) <= degree)

@@ -112,7 +112,7 @@ class Discretization:
             if site.role == "condition" and not any(any(term.order) for term in site.form.terms)
         ]
         return Linearized(
-            rows=self.pattern.rows(self.patches, self._x, self.orders, slopes),
+            rows=self.pattern.rows(self.patches, self._x, self.orders, slopes, 1 / scales),
             residual=self._sum(values * self._share) * weight,
             weight=weight,
             rounding=self._sum(torch.cat(noises) * self._share.abs()) * weight,
@@ -129,23 +129,28 @@ class Discretization:
         """The residual that a `change` of the field before this time slab would cause."""
         return self._sum(-self._start_values(change) * self._share) * weight
 
-    def natural_sizes(self, field: Field) -> Array:
-        """For each unknown, the least size at which it would matter beside the rest of a form."""
+    def natural_sizes(self, field: Field | None, peaks: Array) -> Array:
+        """For each unknown, the least size at which it would matter beside the rest of a form.
+
+        The rest is the form's data, and the other unknowns at their `peaks`. Zero if there is none.
+        """
         model = self.run.model
         sizes = np.full(len(model.unknowns), np.inf)
-        for site, (x, values, *where) in zip(self.sites, self._arguments(field), strict=True):
-            if values is None or site.role == "seam":
+        for site, (x, values, normal, regions) in zip(
+            self.sites, self._arguments(field), strict=True
+        ):
+            if site.role == "seam" or not site.form.terms:
                 continue
             owners = np.array([term.unknown for term in site.form.terms])
             orders = np.array([term.order for term in site.form.terms], dtype=float)
-            unit = symbol(orders, (model.upper - model.lower) / 2)
-            for unknown in np.unique(owners):
-                others = values * values.new_tensor(owners != unknown)
-                part = site.form.linearize(x, others, *where)  # type: ignore[arg-type]
-                own = float((part.slopes.abs() @ x.new_tensor(unit * (owners == unknown))).max())
-                rest = float(part.magnitude.max())
-                if 0 < own < np.inf and rest > 0:
-                    sizes[unknown] = min(sizes[unknown], rest / own)
+            slopes = site.form.linearize(x, values, normal, regions).slopes.nan_to_num(0, 0, 0)
+            strength = slopes.abs().amax(dim=0).cpu().numpy()
+            strength *= symbol(orders, (model.upper - model.lower) / 2)
+            strength = np.bincount(owners, strength, len(sizes))
+            data = site.form.residual(x, None, normal, regions).nan_to_num(0, 0, 0).abs().max()
+            rest = float(data) + (1 - np.eye(len(sizes))) @ (strength * peaks)
+            telling = (strength > 0) & (rest > 0)
+            sizes[telling] = np.minimum(sizes[telling], rest[telling] / strength[telling])
         return np.where(np.isfinite(sizes), sizes, 0.0)
 
     def worst_point(self, residual: Tensor) -> tuple[float, ...]:

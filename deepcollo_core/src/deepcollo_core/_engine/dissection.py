@@ -12,6 +12,7 @@ from torch import Tensor
 from deepcollo_core._engine.locate import bisect
 from deepcollo_core._engine.patch import Patch
 from deepcollo_core._engine.pattern import Pattern
+from deepcollo_core._engine.run import Run
 from deepcollo_core._types import Array
 
 
@@ -78,7 +79,7 @@ class LinkFactor:
         steps: Sequence[int | Merge],
         element: Callable[[int], Tensor],
         orthogonal: bool,
-        tick: Callable[[], None],
+        run: Run,
     ) -> None:
         self._blocks: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
         stack: list[Tensor] = []
@@ -86,7 +87,9 @@ class LinkFactor:
             if isinstance(step, int):
                 stack.append(element(step))
                 continue
-            tick()
+            run.tick()
+            size = len(step.shared) + len(step.kept)
+            run.afford(2.0 * size**2 * (size if orthogonal else len(step.shared)))
             second, first = stack.pop(), stack.pop()
             pivot, coupling, rest = (reduce_roots if orthogonal else _reduce_normal)(
                 step, first, second

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from deepcollo_core._engine.distributed import DistributedSystem, worth_distributing
-from deepcollo_core._engine.factors import FactorCache
 from deepcollo_core._engine.field import Field
 from deepcollo_core._engine.patch import Patch
 from deepcollo_core._engine.pattern import Pattern, Rows
+from deepcollo_core._engine.reuse import FactorCache
 from deepcollo_core._engine.run import Run
 from deepcollo_core._engine.streamed import StreamedSystem
 from deepcollo_core._engine.system import SparseSystem, System
@@ -27,7 +27,7 @@ class LeastSquares:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._cache = FactorCache(run, slack=float(np.clip(1e-5 * (run.tol or 0), 2e-15, 1e-11)))
+        self._cache = FactorCache(run, slack=float(np.clip(1e-4 * (run.tol or 0), 2e-15, 1e-11)))
 
     def solve(self, rows: Rows, targets: Tensor, probes: int = 0) -> System:
         """Fit `targets` [equations, k]."""
@@ -46,6 +46,6 @@ class LeastSquares:
         )
         pattern = Pattern.of(points.patch, np.arange(count), len(patches))
         orders = [(0,) * points.x.shape[1]]
-        rows = pattern.rows(patches, run.tensor(points.x), orders, share[:, None, None])
+        rows = pattern.rows(patches, run.tensor(points.x), orders, share[:, None, None], np.ones(1))
         system = self.solve(rows, torch.nan_to_num(values) * share[:, None])
         return Field(tuple(patches), system.coefficients[:, 0])

@@ -22,6 +22,8 @@ from deepcollo_core._types import Array, Order
 class Pattern:
     """Entries (a form at a point), rows and link ends, each sorted by patch."""
 
+    own: Array
+    """How many of each patch's first entries are whole equations, and so rows too."""
     entry_source: Array
     entry_row: Array
     entry_start: Array
@@ -36,10 +38,12 @@ class Pattern:
 
     @classmethod
     def of(cls, patch: Array, equation: Array, patches: int) -> Pattern:
-        source = np.argsort(patch, kind="stable")
+        is_shared = np.bincount(equation)[equation] > 1
+        source = np.argsort(2 * patch + is_shared, kind="stable")
+        own = np.bincount(patch[~is_shared], minlength=patches)
         patch, equation = patch[source], equation[source]
         leader = np.arange(len(patch))
-        shared = np.flatnonzero(np.bincount(equation)[equation] > 1)
+        shared = np.flatnonzero(is_shared[source])
         _, first, inverse = np.unique(
             equation[shared] * patches + patch[shared], return_index=True, return_inverse=True
         )
@@ -53,6 +57,7 @@ class Pattern:
         order = np.argsort(end_row, kind="stable")
         row_start = np.searchsorted(patch[leads], np.arange(patches + 1))
         return cls(
+            own=own,
             entry_source=source,
             entry_row=entry_row,
             entry_start=np.searchsorted(patch, np.arange(patches + 1)),
@@ -70,12 +75,17 @@ class Pattern:
         return len(self.end_row) // 2
 
     def rows(
-        self, patches: Sequence[Patch], x: Tensor, orders: Sequence[Order], slopes: Tensor
+        self,
+        patches: Sequence[Patch],
+        x: Tensor,
+        orders: Sequence[Order],
+        slopes: Tensor,
+        floors: Array,
     ) -> Rows:
         source = torch.as_tensor(self.entry_source, device=x.device)
         factor = x.new_tensor(np.sqrt(self.row_parts)[self.entry_row])
         weights = slopes[source].mul_(factor[:, None, None])
-        return Rows(self, tuple(patches), x[source], tuple(orders), weights)
+        return Rows(self, tuple(patches), x[source], tuple(orders), weights, floors)
 
     def spread(self, by_equation: Tensor) -> Tensor:
         """Right-hand sides [equations, k] shared out among the rows."""
@@ -103,6 +113,17 @@ class PatchRows:
     def shape(self) -> tuple[int, int]:
         return int(self.entry_row.max()) + 1, self.patch.width * self.weights.shape[2]
 
+    def split(self, own: int) -> tuple[PatchRows, PatchRows | None]:
+        """The first `own` rows, which have no links, and the others if there are any."""
+        head, rest = (
+            PatchRows(self.patch, self.x[part], self.orders, self.weights[part], rows, ends)
+            for part, rows, ends in (
+                (slice(own), self.entry_row[:own], self.end_row[:0]),
+                (slice(own, None), self.entry_row[own:] - own, self.end_row - own),
+            )
+        )
+        return head, rest if len(rest.x) else None
+
     def matrix(self) -> Tensor:
         """[rows, unknowns * width], one unknown after another."""
         parts = [self.patch.rows(self.x, self.orders, part).T for part in self.weights.unbind(2)]
@@ -122,6 +143,8 @@ class Rows:
     x: Tensor
     orders: tuple[Order, ...]
     weights: Tensor
+    floors: Array
+    """By unknown, the length of a column that an ordinary neuron would have."""
 
     def of_patch(self, index: int) -> PatchRows:
         pattern = self.pattern

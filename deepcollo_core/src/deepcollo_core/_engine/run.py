@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,6 +77,23 @@ class Run:
         """Stop if the time is up. Call it between pieces of work of under a second."""
         if self.seconds > self.max_time:
             raise Stop("out of time")
+
+    def afford(self, flops: float) -> None:
+        """Stop now if one uninterruptible piece of dense algebra would overrun the time."""
+        if flops > 1e10 and math.isfinite(self.max_time):
+            self.tick()
+            if self.seconds + flops / self._speed > 1.05 * self.max_time + 0.5:
+                raise Stop("out of time", "The next stage would not finish in the time left.")
+
+    @cached_property
+    def _speed(self) -> float:
+        """Floating-point operations a second, as a factorisation gets them."""
+        square, times = self.tensor(np.ones((600, 600))), []
+        for _ in range(3):
+            begun = time.perf_counter()
+            float((square @ square)[0, 0])
+            times.append(time.perf_counter() - begun)
+        return 0.7 * 2 * 600**3 / min(times)
 
     def reserve(self, size: float) -> None:
         """Stop unless `size` bytes of working memory fit the budget."""

@@ -25,7 +25,9 @@ class StreamedSystem:
             partial(_block, _some(whole, entries, first), sides[first:last].clone())
             for entries, first, last in zip(groups, edges, edges[1:], strict=False)
         ]
+        run.afford(2.0 * count * columns**2 if run.cluster is None else 0.0)
         triangle = factor_rows(run, blocks, columns, sides.shape[1])
+        run.afford(columns**3)
         damped = triangle.damped(RIDGE)
         self._r = damped[:columns, :columns]
         noise = run.tensor(run.rng.standard_normal((columns, probes)))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
@@ -13,10 +13,13 @@ import torch
 from torch import Tensor
 
 from deepcollo_core._engine.dissection import LinkFactor, memory, plan
-from deepcollo_core._engine.factors import Factor, FactorCache
+from deepcollo_core._engine.factors import Factor, OwnFactor
 from deepcollo_core._engine.pattern import Rows
+from deepcollo_core._engine.reuse import FactorCache
 from deepcollo_core._engine.run import Run
 from deepcollo_core._types import Array
+
+_EPS = 2.0**-52
 
 
 class System(Protocol):
@@ -34,126 +37,151 @@ class System(Protocol):
         """The most that a residual of norm one can change a functional of a patch's neurons."""
 
 
+@dataclass(eq=False)
+class _Group:
+    """Patches that share a factor, and so are worked on as one matrix."""
+
+    factor: Factor
+    members: Array
+    links: Tensor
+    signs: Tensor
+    """[members, ends], as is `links`."""
+    inside: Tensor
+    outside: Tensor
+    """[targets, members, ...]: the turned targets that neurons can and cannot fit."""
+
+    def at_ends(self, links: Tensor) -> Tensor:
+        return links[:, self.links] * self.signs
+
+    def residual(self, links: Tensor) -> Tensor:
+        return self.outside[: len(links)] - self.at_ends(links) @ self.factor.root
+
+
 class SparseSystem:
     def __init__(
         self, run: Run, cache: FactorCache, rows: Rows, targets: Tensor, probes: int
     ) -> None:
         self._run, self._pattern = run, rows.pattern
-        pattern = rows.pattern
+        pattern, count = rows.pattern, targets.shape[1]
         self._steps = plan(rows.patches, pattern) if pattern.links else []
-        vectors = 8.0 * 6 * (targets.shape[1] + probes) * len(pattern.row_equation)
-        self._factors = cache.factors(rows, reserved=memory(self._steps) + vectors)
-        self._lay_out()
-        right = targets.new_zeros(targets.shape[1] + probes, self._height)
-        right[: targets.shape[1], self._position] = pattern.spread(targets).T
-        right[targets.shape[1] :] = run.tensor(run.rng.standard_normal((probes, self._height)))
+        entries = 8.0 * len(rows.x) * (4 * (count + probes) + 6 * rows.weights[0].numel())
+        self._factors = cache.factors(rows, reserved=memory(self._steps) + entries)
+        self._end_sign = run.tensor(pattern.end_sign)
+        lost = self._condense(pattern.spread(targets).T, probes)
+        links = targets.new_zeros(count + probes, pattern.links)
         if pattern.links:
-            right = self._eliminate_links(right, len(right) - probes)
-        self._fit_patches(right, rows)
+            links = self._solve_links(links, count)
+        unknowns = rows.weights.shape[2]
+        offsets = np.cumsum([0, *(patch.width for patch in rows.patches)])
+        self.coefficients = targets.new_empty(offsets[-1], unknowns, len(links))
+        for group in self._groups:
+            factor, members = group.factor, group.members
+            inside = group.inside - group.at_ends(links) @ factor.coupling
+            solved = torch.linalg.solve_triangular(factor.r, inside.flatten(0, 1).T, upper=True)
+            solved = solved.reshape(unknowns, -1, len(links), len(members)).permute(3, 1, 0, 2)
+            index = offsets[members, None] + np.arange(factor.width // unknowns)
+            self.coefficients[torch.as_tensor(index)] = solved
+            lost[members] += group.residual(links[:1])[0].square().sum(dim=1)
+        self.misses = lost.sqrt().cpu().numpy()
 
     def amplification(self, patch: int, functional: Tensor) -> float:
-        factor = self._factors[patch]
-        dual = factor.dual(functional)
+        factor, pattern = self._factors[patch], self._pattern
+        dual = torch.linalg.solve_triangular(factor.r.T, functional[:, None], upper=False)
         size = float(torch.linalg.vector_norm(dual))
-        if self._pattern.links:
-            spread = dual.new_zeros(1, self._height)
-            spread[0, self._starts[patch] :][: factor.height] = factor.q @ dual
-            through_links = self._links.forward(self._gather(spread))
-            size = math.hypot(size, float(torch.linalg.vector_norm(through_links)))
+        if pattern.links:
+            ends = slice(*pattern.end_start[patch : patch + 2])
+            pull = dual.new_zeros(pattern.links, 1)
+            pull[pattern.end_link[ends]] = factor.coupling @ dual * self._end_sign[ends, None]
+            size = math.hypot(size, float(torch.linalg.vector_norm(self._links.forward(pull))))
         return size
 
-    def _lay_out(self) -> None:
-        """Place the rows so that patches with one factor are adjacent, and form one matrix."""
-        pattern, device = self._pattern, self._run.device
-        self._groups: dict[Factor, list[int]] = {}
+    def _condense(self, targets: Tensor, probes: int) -> Tensor:
+        """Turn the targets [k, rows] patch by patch. Returns what own rows lose of the first."""
+        run, pattern = self._run, self._pattern
+        sharing: dict[OwnFactor, dict[Factor, list[int]]] = {}
         for index, factor in enumerate(self._factors):
-            self._groups.setdefault(factor, []).append(index)
-        order = np.concatenate(list(self._groups.values()))
-        ends = np.cumsum([0, *(self._factors[index].height for index in order)])
-        self._starts, self._height = ends[np.argsort(order)], int(ends[-1])
-        shift = np.repeat(self._starts - pattern.row_start[:-1], np.diff(pattern.row_start))
-        position = shift + np.arange(len(shift))
-        self._position = torch.as_tensor(position, device=device)
-        self._end_position = torch.as_tensor(position[pattern.end_row], device=device)
-        self._end_link = torch.as_tensor(pattern.end_link, device=device)
-        self._end_sign = self._run.tensor(pattern.end_sign)
+            sharing.setdefault(factor.own, {}).setdefault(factor, []).append(index)
 
-    def _views(self, vectors: Tensor) -> Iterator[tuple[Factor, list[int], Tensor]]:
-        for factor, members in self._groups.items():
-            part = vectors.narrow(1, self._starts[members[0]], len(members) * factor.height)
-            yield factor, members, part.view(len(vectors), len(members), factor.height)
+        def take(values: Tensor, starts: Array, count: int) -> Tensor:
+            return values[..., torch.as_tensor(starts[:, None] + np.arange(count))]
 
-    def _project(self, vectors: Tensor, times: int) -> Tensor:
-        """Remove what the patches' own neurons can fit."""
+        self._groups: list[_Group] = []
+        lost = targets.new_zeros(len(self._factors))
+        end_link = torch.as_tensor(pattern.end_link, device=run.device)
+        for own, alike in sharing.items():
+            run.tick()
+            everyone = np.concatenate(list(alike.values()))
+            fitted, rest = own.reduce(
+                take(targets, pattern.row_start[everyone], own.count).flatten(0, 1)
+            )
+            lost[everyone] = rest[: len(everyone)].square()
+            shares = fitted.unflatten(0, (len(targets), -1)).split(
+                [*map(len, alike.values())], dim=1
+            )
+            for (factor, listed), share in zip(alike.items(), shares, strict=True):
+                members = np.array(listed)
+                others = take(targets, pattern.row_start[members] + own.count, factor.count)
+                parts = []
+                for part in factor.turn(share.flatten(0, 1), others.flatten(0, 1)):
+                    # White noise stays white when turned, so probes need no turning.
+                    noise = run.rng.standard_normal((probes, len(members), part.shape[1]))
+                    parts.append(torch.cat([part.unflatten(0, share.shape[:2]), run.tensor(noise)]))
+                ends = pattern.end_start[members], factor.ends
+                links, signs = take(end_link, *ends), take(self._end_sign, *ends)
+                self._groups.append(_Group(factor, members, links, signs, *parts))
+        return lost
+
+    def _gradient(self, links: Tensor) -> Tensor:
         self._run.tick()
-        for factor, _, view in self._views(vectors):
-            flat = view.reshape(-1, factor.height)
-            for _ in range(times):
-                flat = flat.addmm(flat @ factor.q, factor.q.T, alpha=-1)
-            view.copy_(flat.view(view.shape))
-        return vectors
-
-    def _gather(self, vectors: Tensor) -> Tensor:
-        at_ends = vectors[:, self._end_position] * self._end_sign
-        total = vectors.new_zeros(len(vectors), self._pattern.links)
-        return total.index_add_(1, self._end_link, at_ends).T
-
-    def _minus_links(self, right: Tensor, links: Tensor) -> Tensor:
-        at_ends = links[self._end_link].T * self._end_sign
-        return right.index_add(1, self._end_position, at_ends, alpha=-1)
+        total = torch.zeros_like(links)
+        for group in self._groups:
+            pull = group.residual(links) @ group.factor.root.T * group.signs
+            total.index_add_(1, group.links.ravel(), pull.flatten(1))
+        return total.T
 
     def _element(self, index: int, orthogonal: bool) -> Tensor:
         factor = self._factors[index]
         sign = self._end_sign[slice(*self._pattern.end_start[index : index + 2])]
-        return factor.schur_root * sign if orthogonal else factor.schur * torch.outer(sign, sign)
+        return factor.root.T * sign if orthogonal else (factor.schur * sign).mul_(sign[:, None])
 
-    def _eliminate_links(self, right: Tensor, targets: int) -> Tensor:
-        gradient = self._gather(self._project(right.clone(), times=1))
+    def _solve_links(self, zero: Tensor, targets: int) -> Tensor:
+        gradient = self._gradient(zero)
         # Chains of cells have so few links that the safer factorisation costs nothing.
         if self._pattern.links > 8 * len(self._factors):
             with suppress(torch.linalg.LinAlgError):  # type: ignore[attr-defined]
                 self._factor_links(orthogonal=False)
                 noise = self._run.tensor(self._run.rng.standard_normal((len(gradient), 1)))
-                solved = self._links.solve(torch.cat([gradient, noise], dim=1))
-                links, amplified = solved[:, :-1], float(solved[:, -1].abs().max())
+                solved = self._links.solve(torch.cat([gradient, noise], dim=1)).T
+                links, amplified = solved[:-1], float(solved[-1].abs().max())
                 # Near 1/eps, the normal equations have no digits left.
-                if amplified < 1e11 and self._refine(right[:targets], links[:, :targets]):
-                    return self._minus_links(right, links)
+                if amplified < 1e12 and self._refine(links[:targets], _EPS * amplified):
+                    return links
+            self._run.reserve(3 * memory(self._steps))
         self._factor_links(orthogonal=True)
-        links = self._links.solve(gradient)
-        self._refine(right[:targets], links[:, :targets])
-        return self._minus_links(right, links)
+        links = self._links.solve(gradient).T
+        self._refine(links[:targets], 1.0)
+        return links
 
     def _factor_links(self, orthogonal: bool) -> None:
         element = partial(self._element, orthogonal=orthogonal)
-        self._links = LinkFactor(self._steps, element, orthogonal, self._run.tick)
+        self._links = LinkFactor(self._steps, element, orthogonal, self._run)
 
-    def _refine(self, right: Tensor, links: Tensor) -> bool:
-        """Iterative refinement in place. False if it does not settle."""
+    def _refine(self, links: Tensor, expected: float) -> bool:
+        """Iterative refinement in place, if the `expected` relative error matters.
+
+        False if it does not settle.
+        """
+        if 100 * expected * float(links[0].abs().max()) < 1e-3 * (self._run.tol or 0.0):
+            return True
         tiny = torch.finfo(links.dtype).tiny
         previous = 1.0
         for _ in range(8):
-            # Projecting twice keeps the rounding of the large terms out of the gradient.
-            gradient = self._gather(self._project(self._minus_links(right, links), times=2))
-            change = self._links.solve(gradient)
-            size = float((change.abs().amax(dim=0) / (links.abs().amax(dim=0) + tiny)).max())
+            change = self._links.solve(self._gradient(links)).T
+            size = float((change.abs().amax(dim=1) / (links.abs().amax(dim=1) + tiny)).max())
             if not size < previous / 2:
-                return previous < 1e-7
+                return previous < 1e-6
             links += change
             if size * size / previous < 1e-15:
                 return True
             previous = size
-        return previous < 1e-7
-
-    def _fit_patches(self, right: Tensor, rows: Rows) -> None:
-        unknowns = rows.weights.shape[2]
-        offsets = np.cumsum([0, *(patch.width for patch in rows.patches)])
-        self.coefficients = right.new_empty(offsets[-1], unknowns, len(right))
-        misses = right.new_empty(len(rows.patches))
-        for factor, members, view in self._views(right):
-            solved, missed = factor.fit(view.reshape(-1, factor.height))
-            index = offsets[members, None] + np.arange(factor.width // unknowns)
-            solved = solved.reshape(len(right), len(members), unknowns, -1)
-            self.coefficients[torch.as_tensor(index)] = solved.permute(1, 3, 2, 0)
-            misses[members] = missed[: len(members)]
-        self.misses = misses.cpu().numpy()
+        return previous < 1e-6

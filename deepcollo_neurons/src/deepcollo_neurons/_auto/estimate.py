@@ -6,12 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepcollo_core.engine import Array, Collocation
-from deepcollo_neurons._auto.fitting import Fitter, Step
-from deepcollo_neurons._auto.space import Space
-
-SINGULAR = 1e11
-"""An amplification beyond this is taken for a problem without a unique solution."""
+from deepcollo_core.engine import Array, Discretization, Field
+from deepcollo_neurons._auto.fitting import Fitter, Step, by_patch
 
 
 @dataclass(frozen=True)
@@ -26,8 +22,9 @@ class Estimate:
     """False while the amplification still grows with the space."""
     margin: float = 2.0
     """The bound's factor on the last change."""
-    share: float = 1.0
-    """The best guess's factor on the last change."""
+    aliased: bool = False
+    """Whether fresh points see far more residual than the fitted ones."""
+    worst_point: tuple[float, ...] | None = None
 
 
 def in_sizes(fitter: Fitter, step: Step) -> float:
@@ -43,39 +40,41 @@ def rough(fitter: Fitter, step: Step) -> Estimate:
 
 
 def checked(
-    fitter: Fitter, coarse: Step, fine: Step, change: Array, space: Space, fresh: Collocation
+    fitter: Fitter, coarse: Step, fine: Step, start: Field, change: Array, fresh: Discretization
 ) -> Estimate:
-    """From the `change` that a richer space made, and its residual on fresh points."""
-    grid = fitter.discretize(space, fresh)
-    check = grid.linearize(fine.field, fine.scales)
+    """From the `change` that a richer space made to `start`, and its residual on fresh points."""
+    check = fresh.linearize(fine.field, fine.scales)
     unit = in_sizes(fitter, fine)
-    after = grid.pattern.by_patch(grid.pattern.spread(check.residual[:, None])[:, 0]) * unit
-    after = np.maximum(after, fine.system.misses * unit)
-    before = np.linalg.norm(coarse.system.misses) * in_sizes(fitter, coarse)
-    excess = np.maximum(after - 8 * fine.noise * unit, 0.0)
-    rate = float(np.linalg.norm(excess) / before) if before > 0 else 0.0
+    fitted, noise = fine.system.misses * unit, 8 * fine.noise * unit
+    after = np.maximum(by_patch(fresh, check.residual) * unit, fitted)
+    excess = np.maximum(after - noise, 0.0)
+    remaining = float(np.linalg.norm(excess))
+    before = float(np.linalg.norm(coarse.system.misses)) * in_sizes(fitter, coarse)
+    if remaining > 0.3 * before:
+        # Fresh points lie nearer to trouble, so compare like with like.
+        before = float(fresh.residual(start, check.weight).norm()) * unit
+    rate = remaining / before if before > 0 else float(remaining > 0)
     moved = float((change / fitter.sizes).max())
     rounding = float((fine.rounding / fitter.sizes).max())
     local = max(float(excess.max()), check.misfit * unit)
-
     regrown = fine.amplification_at(*coarse.weakest)
     amplification = max(fine.amplification, regrown)
-    amplified = amplification * float(np.linalg.norm(excess))
-    # Either the changes shrink geometrically, and the last one bounds the sum of those to come,
-    # or the residual is so small that even its worst amplification is harmless.
-    margin, share = 2.0, 1.0
-    bound, error = 2 * moved + amplified, moved + amplified
-    if rate < 0.9 and 2 * moved / (1 - rate) < bound:
-        margin, share = 2 / (1 - rate), min(1.0, 3 * rate) / (1 - rate)
-        bound, error = margin * moved, share * moved
-    elif rate < 0.9:
-        share = min(1.0, 3 * rate)
-        error = max(min(error, share * moved / (1 - rate)), 0.0)
-    settled = regrown <= 2 * coarse.amplification and amplification < SINGULAR
-    bound = max(bound, 3 * local) + rounding
-    error = max(error, 1.5 * local) + rounding
+    amplified = amplification * remaining
+
+    # Either the residual is so small that even its worst amplification is harmless,
+    margin, bound, error = 2.0, 2 * moved + amplified, moved + amplified
+    if rate < 0.9:
+        # or the changes shrink geometrically, and the last one bounds the sum of those to come.
+        error = min(error, min(1.0, 3 * rate) * moved / (1 - rate))
+        if 2 * moved / (1 - rate) < bound:
+            margin, bound = 2 / (1 - rate), 2 * moved / (1 - rate)
+    bound, error = max(bound, 3 * local) + rounding, max(error, 1.5 * local) + rounding
+    settled = regrown <= 2 * coarse.amplification and amplification < fitter.singular
     if not settled:
         bound, error = np.inf, max(bound, amplified)
     if not np.isfinite(error):
         bound = error = np.inf
-    return Estimate(error, bound, rounding, settled, margin, share)
+    aliased = bool(remaining > 4 * np.linalg.norm(fitted + noise))
+    return Estimate(
+        error, bound, rounding, settled, margin, aliased, fresh.worst_point(check.residual)
+    )

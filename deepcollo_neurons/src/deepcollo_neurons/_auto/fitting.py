@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,8 @@ from deepcollo_neurons._auto.space import Space
 
 EPS = float(np.finfo(float).eps)
 _PROBES = 2
+_SINGULAR = 1e11
+"""An amplification beyond this is taken for a problem without a unique solution."""
 
 
 class Fitter:
@@ -39,6 +42,8 @@ class Fitter:
         self.sizes = np.ones(len(run.model.unknowns))
         self.least = np.zeros(len(run.model.unknowns))
         self.vanishing = np.zeros(len(run.model.unknowns), dtype=bool)
+        self.singular = _SINGULAR
+        self._sized = len(self.sizes) == 1
         self.before: Field | None = None
         self.drift: Field | None = None
 
@@ -62,9 +67,11 @@ class Fitter:
         sizes = np.maximum(np.maximum(peaks, self.least), self.run.atol / self.tol)
         if len(sizes) > 1:
             # What cancels to rounding has no size of its own to be relative to.
-            natural = grid.natural_sizes(field)
-            self.vanishing = sizes < 1e-13 * natural
+            natural = grid.natural_sizes(field, peaks)
+            self.vanishing = sizes < 1e-12 * natural
             sizes = np.where(self.vanishing, natural, sizes)
+            self.singular = _SINGULAR * max(1.0, (natural / np.maximum(sizes, 1e-100)).max())
+        self._sized = True
         self.sizes = np.clip(np.nan_to_num(sizes, nan=1.0), 1e-100, 1e100)
 
     def step(
@@ -74,6 +81,8 @@ class Fitter:
         offset: Callable[[Tensor], Tensor] | None = None,
     ) -> Step:
         """Solve the linearisation at `start`, for the residual less `offset(weights)`."""
+        if not self._sized:
+            self._guess_sizes(grid, start)
         scales = self.scales
         linear = grid.linearize(start, scales)
         signs = self.run.tensor(self.run.rng.choice([-1.0, 1.0], len(linear.rounding)))
@@ -83,6 +92,13 @@ class Fitter:
             targets.append(-grid.carried(self.drift, linear.weight))
         system = self.least_squares.solve(linear.rows, torch.stack(targets, dim=1), _PROBES)
         return Step(grid, start, scales, linear, residual, system)
+
+    def _guess_sizes(self, grid: Discretization, start: Field | None) -> None:
+        """From the data, and then through the equations that couple the unknowns."""
+        sizes = np.zeros(len(self.sizes))
+        for _ in range(len(sizes)):
+            sizes = np.where(sizes > 0, sizes, grid.natural_sizes(start, sizes))
+        self.sizes, self._sized = np.clip(np.where(sizes > 0, sizes, 1.0), 1e-100, 1e100), True
 
     def solve_linear(self, grid: Discretization, start: Field | None) -> Step:
         for _ in range(5):
@@ -108,6 +124,13 @@ class Step:
     residual: Tensor
     """Before the step."""
     system: System
+
+    def standing(self) -> Step:
+        """The step, not taken: its field and residual are those that it started from."""
+        idle = dataclasses.replace(self)
+        idle.field = self.taken(0.0)
+        self.system.misses = by_patch(self.grid, self.residual)
+        return idle
 
     def taken(self, share: float) -> Field:
         change = share * self.system.coefficients[:, :, 0]
@@ -147,11 +170,9 @@ class Step:
     @cached_property
     def noise(self) -> Array:
         """By patch, the residual that rounding alone would leave."""
-        return self.by_patch(self.linear.rounding) + 4 * EPS * (self.peaks / self.scales).max()
-
-    def by_patch(self, by_equation: Tensor) -> Array:
-        pattern = self.grid.pattern
-        return pattern.by_patch(pattern.spread(by_equation[:, None])[:, 0])
+        return (
+            by_patch(self.grid, self.linear.rounding) + 4 * EPS * (self.peaks / self.scales).max()
+        )
 
     @cached_property
     def weakest(self) -> tuple[Array, int, int]:
@@ -173,6 +194,11 @@ class Step:
     @cached_property
     def amplification(self) -> float:
         return self.amplification_at(*self.weakest)
+
+
+def by_patch(grid: Discretization, by_equation: Tensor) -> Array:
+    """The norm of each patch's share of the equations."""
+    return grid.pattern.by_patch(grid.pattern.spread(by_equation[:, None])[:, 0])
 
 
 def everywhere(points: Collocation) -> tuple[Array, Array]:

@@ -1,16 +1,11 @@
-"""Refinement that needs no solve: for the data's features and the operator's waves."""
+"""Refinement that needs no solve: for the data's features, and the operator's waves and layers."""
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
-from numpy.polynomial import legendre
 
-from deepcollo_core.engine import Array, Run
-from deepcollo_neurons._auto.marking import best_halvings
-from deepcollo_neurons._auto.mesh import Box, Mesh
-from deepcollo_neurons._auto.space import SHARPNESS
+from deepcollo_core.engine import Array, Collocation, Field, Run
+from deepcollo_neurons._auto.mesh import Mesh, cut
 from deepcollo_neurons._auto.symbols import exponents
 
 RADIANS = 0.45
@@ -60,85 +55,62 @@ def for_waves(run: Run, mesh: Mesh, degree: int) -> Mesh:
     return mesh.split_while(lambda m: (phases(run, m) > RADIANS * degree).astype(int), run.tick)
 
 
-class Sources:
-    """Splits whole cells until their polynomials can match the equations' source terms.
+def for_layers(
+    run: Run, mesh: Mesh, points: Collocation, field: Field | None, marked: Array, degree: int
+) -> Mesh:
+    """Grade marked cells towards boundary layers that are too thin for them.
 
-    Unlike a solve's residual, this sign is local, so it can be followed down many levels at once.
+    Such a layer leaves no local sign: least squares spreads its jump evenly over all cells.
     """
-
-    def __init__(self, run: Run) -> None:
-        self._run = run
-        self._seen: dict[Box, tuple[float, float]] = {}
-        self._setting: tuple[int, bytes] | None = None
-
-    def resolve(self, mesh: Mesh, degree: int, scales: Array, target: float) -> Mesh:
-        if mesh.lower.shape[1] > 3:
-            return mesh
-        return mesh.split_while(
-            lambda mesh: self._wanted(mesh, degree, scales, target), self._run.tick
-        )
-
-    def suffice(self, mesh: Mesh, degree: int, scales: Array, target: float) -> bool:
-        return mesh.lower.shape[1] > 3 or not self._wanted(mesh, degree, scales, target).any()
-
-    def _wanted(self, mesh: Mesh, degree: int, scales: Array, target: float) -> Array:
-        if self._setting != (setting := (degree, scales.tobytes())):
-            self._seen, self._setting = {}, setting
-        halvings = np.zeros(mesh.lower.shape, dtype=int)
-        self._run.reserve(2e5 * len(mesh.boxes))
-        self._seen = {box: self._seen[box] for box in mesh.boxes if box in self._seen}
-        open_ = [
-            index
-            for index, box in enumerate(mesh.boxes)
-            if box.pieces[0].full and self._seen.get(box, (np.inf, 0.0))[0] > target
-        ]
-        if not open_:
-            return halvings
-        energy, degrees, amplitude = self._tails(mesh, np.array(open_), degree, scales)
-        tail = np.sqrt(energy.sum(axis=1))
-        for index, *record in zip(open_, tail, amplitude, strict=True):
-            self._seen[mesh.boxes[index]] = (record[0], record[1])
-        # The solution is at least about as large as a cell's own source makes it.
-        goal = target * max(1.0, 0.1 * max(size for _, size in self._seen.values()))
-        marked = tail > np.maximum(goal, 1e-14 * amplitude)
-        halvings[np.array(open_)[marked]] = best_halvings(
-            energy[marked], degrees, goal / tail[marked], limit=mesh.lower.shape[1]
-        )
-        return halvings
-
-    def _tails(
-        self, mesh: Mesh, boxes: Array, degree: int, scales: Array
-    ) -> tuple[Array, Array, Array]:
-        """The squared Legendre coefficients that cells cannot match, their degrees, and the norm."""
-        run, dimension = self._run, mesh.lower.shape[1]
-        nodes, transform = _transform(degree + 2)
-        degrees = np.indices((len(nodes),) * dimension).reshape(dimension, -1).T
-        half = mesh.half[boxes]
-        center = (mesh.lower[boxes] + mesh.upper[boxes]) / 2
-        x = run.tensor((center[:, None] + half[:, None] * nodes[degrees]).reshape(-1, dimension))
-        regions = np.repeat([mesh.boxes[index].pieces[0].region for index in boxes], len(degrees))
-        energy, amplitude = np.zeros((len(boxes), len(degrees))), np.zeros(len(boxes))
-        for form in run.model.equations:
-            part = form.linearize(x, None, None, regions)
-            orders = np.array([term.order for term in form.terms])
-            strength = part.slopes.abs().reshape(len(boxes), len(degrees), -1).mean(1).cpu().numpy()
-            sizes = strength * scales[[term.unknown for term in form.terms]]
-            sizes *= np.prod((SHARPNESS / half[:, None]) ** orders, axis=2)
-            values = part.residual.view(len(boxes), *(len(nodes),) * dimension)
-            for _ in range(dimension):
-                values = values.movedim(1, -1) @ values.new_tensor(transform)
-            with np.errstate(all="ignore"):
-                squares = (values.flatten(1).cpu().numpy() / sizes.sum(axis=1)[:, None]) ** 2
-            squares[~np.isfinite(squares).all(axis=1)] = 0.0
-            reach = degree - orders.sum(axis=1)[sizes.argmax(axis=1)]
-            energy += squares * (degrees.sum(axis=1) > reach[:, None])
-            amplitude += squares.sum(axis=1)
-        return energy, degrees, np.sqrt(amplitude)
+    rim = points.boundary
+    _, first, counts = np.unique(rim.patch, return_index=True, return_counts=True)
+    picks = (first[:, None] + counts[:, None] * np.linspace(0.03, 0.97, 12)).astype(int).ravel()
+    picks = np.unique(picks[marked[rim.patch[picks]]])
+    if rim.normal is None or not len(picks):
+        return mesh
+    x, normals, boxes = rim.x[picks], rim.normal[picks], mesh.box_of[rim.patch[picks]]
+    regions = np.array([piece.region for piece in mesh.pieces])[rim.patch[picks]]
+    rates = exponents(run, x, regions, normals, field).real.max(axis=1)
+    depths = rates[:, None] * np.abs(normals) * mesh.half[boxes] * mesh.splittable[boxes]
+    parts = {}
+    for index in np.argsort(depths.max(axis=1)):
+        box, axis = int(boxes[index]), int(depths[index].argmax())
+        lower, upper = mesh.lower[box], mesh.upper[box]
+        wall = upper[axis] if normals[index, axis] > 0 else lower[axis]
+        if depths[index, axis] > 4 * degree and x[index, axis] == wall:
+            # Beyond 40 decay lengths the layer is below rounding.
+            offsets = np.array([4.0, 12.0, 40.0]) / rates[index]
+            offsets = offsets[offsets > 1e-12 * max(abs(wall), mesh.half[box, axis])]
+            if len(offsets):
+                positions = np.sort(wall - np.sign(normals[index, axis]) * offsets)
+                parts[box] = cut(lower, upper, axis, positions)
+    return mesh.replace(parts)
 
 
-@lru_cache(maxsize=32)
-def _transform(count: int) -> tuple[Array, Array]:
-    """Gauss nodes, and the map from values there to orthonormal Legendre coefficients."""
-    nodes, weights = legendre.leggauss(count)
-    basis = legendre.legvander(nodes, count - 1) * np.sqrt(2 * np.arange(count) + 1)
-    return nodes, basis * weights[:, None] / 2
+def for_stiffness(run: Run, mesh: Mesh, degree: int) -> Mesh:
+    """On a line, resolve every layer that a linear operator can have, whatever the data.
+
+    It costs little there, and a layer that no condition pins down shows as a singular system.
+    """
+    if len(run.model.lower) > 1 or not run.model.linear:
+        return mesh
+
+    def turning(mesh: Mesh) -> Array:
+        """Cells in which a fast rate of growth changes sign."""
+        x = mesh.lower + mesh.half * np.linspace(0, 2, 9)
+        flat = x.reshape(-1, 1)
+        rates = exponents(run, flat, run.model.regions(flat), np.ones_like(flat), None).real
+        fastest = np.take_along_axis(rates, np.abs(rates).argmax(axis=1)[:, None], 1)
+        depths = fastest.reshape(x.shape) * mesh.half
+        stiff = np.median(np.abs(depths), axis=1) > degree
+        inner = (mesh.lower[:, 0] > run.model.lower[0]) | (mesh.upper[:, 0] < run.model.upper[0])
+        vanishes = inner & (np.abs(depths).min(axis=1) < 0.1 * np.abs(depths).max(axis=1))
+        # Rates that come in opposite pairs, as in reaction and diffusion, have no sign.
+        drifts = np.abs(rates.sum(axis=1)).reshape(x.shape).max(axis=1) * mesh.half[:, 0] > degree
+        changes = drifts & (depths.min(axis=1) < 0) & (depths.max(axis=1) > 0)
+        return np.asarray(stiff & (changes | vanishes), dtype=int)[:, None]
+
+    for _ in range(2):  # One cell may touch both ends.
+        points = mesh.layout.collocate(mesh.pieces, np.ones((len(mesh.pieces), 1), dtype=int))
+        mesh = for_layers(run, mesh, points, None, np.ones(len(mesh.pieces), dtype=bool), degree)
+    return mesh.split_while(turning, run.tick)

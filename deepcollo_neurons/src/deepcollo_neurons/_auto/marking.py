@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from deepcollo_core.engine import Array, Field, Run
-from deepcollo_neurons._auto.mesh import Mesh, cut
-from deepcollo_neurons._auto.space import Space
-from deepcollo_neurons._auto.symbols import exponents
+from deepcollo_neurons._auto.mesh import Mesh
 
 
 def best_halvings(energy: Array, degrees: Array, reduction: Array, limit: int) -> Array:
@@ -69,35 +67,3 @@ def _by_shape(extent: Array, half: Array, spatial: int) -> Array:
     levels = np.ceil(np.log2(2 * half[:spatial] / (0.75 * longest)))
     counts[:spatial] = np.clip(levels, 0, 3)
     return counts
-
-
-def for_layers(
-    run: Run, mesh: Mesh, space: Space, field: Field, marked: Array, degree: int
-) -> Mesh:
-    """Grade marked cells towards boundary layers that are too thin for them.
-
-    Such a layer leaves no local sign: least squares spreads its jump evenly over all cells.
-    """
-    rim = space.points.boundary
-    _, first, counts = np.unique(rim.patch, return_index=True, return_counts=True)
-    picks = (first[:, None] + counts[:, None] * np.linspace(0.03, 0.97, 12)).astype(int).ravel()
-    picks = np.unique(picks[marked[rim.patch[picks]]])
-    if rim.normal is None or not len(picks):
-        return mesh
-    x, normals, boxes = rim.x[picks], rim.normal[picks], mesh.box_of[rim.patch[picks]]
-    regions = np.array([piece.region for piece in mesh.pieces])[rim.patch[picks]]
-    rates = exponents(run, x, regions, normals, field).real.max(axis=1)
-    depths = rates[:, None] * np.abs(normals) * mesh.half[boxes] * mesh.splittable[boxes]
-    parts = {}
-    for index in np.argsort(depths.max(axis=1)):
-        box, axis = int(boxes[index]), int(depths[index].argmax())
-        lower, upper = mesh.lower[box], mesh.upper[box]
-        wall = upper[axis] if normals[index, axis] > 0 else lower[axis]
-        if depths[index, axis] > 4 * degree and x[index, axis] == wall:
-            # Beyond 40 decay lengths the layer is below rounding.
-            offsets = np.array([4.0, 12.0, 40.0]) / rates[index]
-            offsets = offsets[offsets > 1e-12 * max(abs(wall), mesh.half[box, axis])]
-            if len(offsets):
-                positions = np.sort(wall - np.sign(normals[index, axis]) * offsets)
-                parts[box] = cut(lower, upper, axis, positions)
-    return mesh.replace(parts)

@@ -30,12 +30,6 @@ class Mesh:
         self.lower = np.array([box.lower for box in boxes])
         self.upper = np.array([box.upper for box in boxes])
 
-    @classmethod
-    def whole(cls, layout: Layout, lower: Array, upper: Array, extent: Array) -> Mesh:
-        """One cell, in a problem whose bounds are `extent` wide."""
-        box = Box(lower, upper, tuple(layout.pieces(lower, upper)))
-        return cls(layout, [box], 1e-13 * extent)
-
     @cached_property
     def half(self) -> Array:
         return np.asarray((self.upper - self.lower) / 2)

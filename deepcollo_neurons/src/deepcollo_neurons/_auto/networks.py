@@ -46,7 +46,7 @@ class Networks:
                 step = self._fit(space, start)
             except NewtonFailed as failure:
                 if (idle := idle + 1) == _PATIENCE:
-                    return wellposed.newton_verdict(failure)
+                    return wellposed.newton_verdict(failure.reached)
                 width, scale = math.ceil(width * _GROWTH), 2 * scale
                 continue
             fresh = fitter.discretize(space, self._space(space.patches, scale).points)

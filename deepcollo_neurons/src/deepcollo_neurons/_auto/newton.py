@@ -68,13 +68,13 @@ def _iterate(
                 break
         else:
             # At a least-squares minimum there is nothing left to gain: the space is the limit.
-            return _standing(step), predicted > 0.9 * before
+            return step.standing(), predicted > 0.9 * before
         field = step.taken(share)
         reached = step.peaks if share == 1 else peaks(fitter.run, field, grid.points)
         fitter.measure(grid, field, reached)
         size = float((step.change / fitter.sizes).max())
         if share < 1 and predicted > 0.9 * before:
-            return _standing(step), True
+            return step.standing(), True
         if share == 1 and remaining <= 1.1 * predicted + noise:
             # What the linearisation leaves out is of the order of the step squared.
             settled = size**2 <= 1e-3 * (step.system.misses + step.noise).max()
@@ -87,15 +87,7 @@ def _iterate(
         crawling = crawling + 1 if remaining > 0.9 * before else 0
         if crawling == 5:
             break
-    return _standing(step), predicted > 0.5 * before
-
-
-def _standing(step: Step) -> Step:
-    """The step, not taken: its field and residual are those that it started from."""
-    step.field = step.taken(0.0)
-    step.system.misses = step.by_patch(step.residual)
-    vars(step).pop("_samples", None), vars(step).pop("_maxima", None)
-    return step
+    return step.standing(), predicted > 0.5 * before
 
 
 def _continue(fitter: Fitter, grid: Discretization, start: Field) -> Step:
@@ -111,7 +103,7 @@ def _continue(fitter: Fitter, grid: Discretization, start: Field) -> Step:
             return step
         if converged:
             field, reached, stride, best = step.field, goal, 2 * stride, step
-        elif (stride := (goal - reached) / 4) < max(2e-3 * reached, 1e-7):
+        elif (stride := (goal - reached) / 4) < max(1e-2 * reached, 1e-7):
             break
     raise NewtonFailed(best or step, reached)
 

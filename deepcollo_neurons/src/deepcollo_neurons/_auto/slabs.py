@@ -10,7 +10,8 @@ import torch
 
 from deepcollo_core.engine import Array, Field, Verdict
 from deepcollo_neurons._auto import foresight
-from deepcollo_neurons._auto.adaptation import Adaptation, Attempt, SlabTooLong
+from deepcollo_neurons._auto.adaptation import Adaptation, SlabTooLong
+from deepcollo_neurons._auto.attempts import Attempt
 from deepcollo_neurons._auto.fitting import peaks
 from deepcollo_neurons._auto.mesh import Mesh
 from deepcollo_neurons._auto.workshop import Workshop

@@ -6,7 +6,8 @@ import math
 
 from deepcollo_core.engine import Verdict
 from deepcollo_neurons._auto import foresight
-from deepcollo_neurons._auto.adaptation import Adaptation, Attempt
+from deepcollo_neurons._auto.adaptation import Adaptation
+from deepcollo_neurons._auto.attempts import Attempt
 from deepcollo_neurons._auto.workshop import Workshop
 
 
@@ -15,8 +16,13 @@ def solve_steady(shop: Workshop) -> Verdict:
     mesh = foresight.for_features(
         run, shop.whole(run.model.lower, run.model.upper), degrees.working
     )
-    degree = max(degrees.first, math.ceil(foresight.phases(run, mesh).max() / foresight.RADIANS))
-    explore = len(mesh.boxes) == 1 and degree <= degrees.working
+    mesh = foresight.for_stiffness(run, mesh, degrees.working)
+    phase = foresight.phases(run, mesh).max()
+    if phase > 0.3 and len(shop.spaces.focus):
+        # A resonance shows only once its mode is resolved, and the mode is singular there.
+        shop.enriched = True
+    degree = max(degrees.first, math.ceil(phase / foresight.RADIANS))
+    explore = len(mesh.boxes) == 1 and degree <= max(degrees.working, degrees.first)
     if not explore:
         mesh, degree = foresight.for_waves(run, mesh, degrees.working), degrees.working
 

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from deepcollo_core.engine import Array, Field, Run, Verdict
 from deepcollo_neurons._auto.fitting import Step
-from deepcollo_neurons._auto.newton import NewtonFailed
 from deepcollo_neurons._auto.space import Space
 from deepcollo_neurons._auto.symbols import frozen
 
 
-def newton_verdict(failure: NewtonFailed) -> Verdict:
-    if failure.reached > 0:
+def newton_verdict(reached: float) -> Verdict:
+    if reached > 0:
         return Verdict(
             "no solution",
-            f"Newton's method failed, and continuation from the guess ended {failure.reached:.1%} "
+            f"Newton's method failed, and continuation from the guess ended {reached:.1%} "
             "of the way, where its branch of solutions turns back.",
             "Try weaker forcing or, if a solution exists far from the guess, another guess.",
         )
@@ -46,28 +47,42 @@ def singular_verdict(run: Run, step: Step, left: float) -> Verdict:
     return Verdict("not unique", f"{name} can change without changing any residual.")
 
 
-def bare_boundary(run: Run, space: Space, field: Field) -> Verdict | None:
-    """Find boundary where an elliptic equation has too few conditions.
+class Tally(NamedTuple):
+    verdict: Verdict | None
+    surplus: bool
+    """Whether there are more conditions than the equations need, so that they can conflict."""
 
-    On a short stretch the freedom is too fine for any one space to show as a singular system.
+
+def count_conditions(run: Run, space: Space, field: Field) -> Tally:
+    """Compare the conditions on the boundary with what an elliptic equation needs there.
+
+    On a short bare stretch the freedom is too fine for any one space to show a singular system.
     """
     model, rim = run.model, space.points.boundary
-    spatial = model.domain.dimension
-    if rim.normal is None or not len(rim.x) or len(model.lower) == 1:
-        return None
+    constrained = bool(model.constraints)
+    if rim.normal is None or not len(rim.x):
+        return Tally(None, constrained)
     given = sum((condition.select(rim.x).astype(int) for condition in model.boundary), np.zeros(1))
     regions = np.array([patch.region for patch in space.patches])[rim.patch]
+    if len(model.lower) == 1:
+        ends = len(rim.x) // 2
+        needed_in_all = len(model.across_face(0)) * ends
+        return Tally(None, constrained or given.sum() > needed_in_all)
+    order = max(sum(term.order) for form in model.equations for term in form.terms)
+    if (given == order // 2).all() and len(model.unknowns) == 1:
+        return Tally(None, constrained)
     needed = np.zeros(len(rim.x), dtype=int)
     for orders, slopes in frozen(run, rim.x, regions, field):
-        needed = np.maximum(needed, _half_order(orders, slopes, rim.normal, spatial))
-    # Surplus conditions elsewhere can make up for it, as in a Cauchy problem.
-    surplus = len(model.unknowns) == 1 and (given > needed).any() and needed.all()
+        needed = np.maximum(needed, _half_order(orders, slopes, rim.normal, model.domain.dimension))
+    # Surplus conditions elsewhere can make up for missing ones, as in a Cauchy problem.
+    surplus = bool(len(model.unknowns) == 1 and (given > needed).any() and needed.all())
     bare = np.flatnonzero(given < needed)
     if surplus or not len(bare):
-        return None
+        return Tally(None, constrained or surplus)
     point = rim.x[bare[len(bare) // 2]]
     where = ", ".join(f"{n} = {v:.6g}" for n, v in zip(model.coordinates, point, strict=True))
-    return Verdict("not unique", f"The boundary has too few conditions, for example at {where}.")
+    reason = f"The boundary has too few conditions, for example at {where}."
+    return Tally(Verdict("not unique", reason), False)
 
 
 def _half_order(orders: Array, slopes: Array, normals: Array, spatial: int) -> Array:

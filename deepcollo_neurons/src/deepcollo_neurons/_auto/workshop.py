@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from deepcollo_core.engine import Array, Layout, Run
 from deepcollo_neurons._auto.fitting import Fitter
-from deepcollo_neurons._auto.mesh import Mesh
+from deepcollo_neurons._auto.mesh import Box, Mesh
 from deepcollo_neurons._auto.space import CellSpaces
 from deepcollo_neurons._cell import width
 
 
-@dataclass(frozen=True)
+@dataclass
 class Degrees:
     first: int
     working: int
@@ -29,10 +29,11 @@ class Degrees:
         if dimension == 1:
             return cls(16, 14 + round(digits), 48)
         if dimension == 2:
-            return cls(8, (9 if unknowns == 1 else 7) + round(digits), max(within(500), 22))
-        most = max(within(2400 if dimension == 3 else 6500), 4)
-        working = max(4, within(40 * digits)) if dimension == 3 else min(6, most)
-        return cls(min(6, max(within(130), 2)), min(working, most), most)
+            return cls(8, 9 + round(digits), max(within(400), 22))
+        if dimension == 3:
+            most = max(within(2400), 6)
+            return cls(6, min(6 + round(digits), max(within(600), 6)), most)
+        return cls(max(min(within(130), 4), 2), max(min(within(800), 7), 3), 24)
 
 
 class Workshop:
@@ -43,9 +44,15 @@ class Workshop:
         self.layout = Layout(run.model)
         self.spaces = CellSpaces(run, self.layout, digits)
         self.degrees = Degrees.of(len(run.model.lower), len(run.model.unknowns), digits)
+        self.smallest = 1e-13 * (run.model.upper - run.model.lower)
+        """By axis, the least half-width worth splitting."""
         self.enriched = any(family.kind != "singular" for family in self.spaces.extras)
         """Whether cells carry the other families' neurons too. Singular ones wait for a need."""
 
+    def prunes(self, mesh: Mesh) -> bool:
+        """Whether to add polynomials by their promise and not by total degree."""
+        return mesh.lower.shape[1] > 3 and len(mesh.pieces) == 1
+
     def whole(self, lower: Array, upper: Array) -> Mesh:
-        model = self.run.model
-        return Mesh.whole(self.layout, lower, upper, model.upper - model.lower)
+        box = Box(lower, upper, tuple(self.layout.pieces(lower, upper)))
+        return Mesh(self.layout, [box], self.smallest)

@@ -1,0 +1,108 @@
+"""Reuse of factors: in its own coordinates, a cell often equals another, or its former self."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from deepcollo_core._engine.factors import Factor, OwnFactor
+from deepcollo_core._engine.pattern import Rows
+from deepcollo_core._engine.run import Run
+from deepcollo_core._types import Array
+
+_IDLE_BYTES = 2e8
+"""Kept for factors that the present system does not use."""
+
+
+class FactorCache:
+    """Factors by matrix. Matrices that agree to `slack` count as one."""
+
+    def __init__(self, run: Run, slack: float) -> None:
+        self._run, self._slack = run, slack
+        self._known: OrderedDict[Hashable, tuple[Array, Any, int]] = OrderedDict()
+
+    def factors(self, rows: Rows, reserved: float) -> list[Factor]:
+        """Each patch's factor, leaving `reserved` bytes of the budget free."""
+        pattern, unknowns = rows.pattern, rows.weights.shape[2]
+        numbers, digests = _describe(rows)
+        own_rows = pattern.own.tolist()
+        starts, heights = pattern.entry_start.tolist(), np.diff(pattern.row_start).tolist()
+        ends = np.split(pattern.end_row, pattern.end_start[1:-1])
+        keys, sizes = [], {}
+        for index, patch in enumerate(rows.patches):
+            width, count = patch.width * unknowns, heights[index] - own_rows[index]
+            first = (patch.blocks, rows.orders, own_rows[index], digests[index][0])
+            places = (ends[index] - pattern.row_start[index]).tobytes()
+            second = (first, count, starts[index + 1] - starts[index], places, digests[index][1])
+            keys.append((first, second))
+            sizes[first] = 8 * (own_rows[index] + 2 * width) * width
+            links = len(ends[index])
+            sizes[second] = 8 * ((count + 2 * width) * (width + links) + links**2) * (count > 0)
+        needed = sum(sizes.values()) + 2 * max(sizes.values()) + reserved
+        self._run.reserve(needed)
+        self._forget(sizes, spare=min(_IDLE_BYTES, (self._run.max_memory - needed) / 2))
+
+        floors = self._run.tensor(rows.floors)
+        factors = []
+        for index, (first, second) in enumerate(keys):
+            mine = numbers[starts[index] : starts[index + 1]]
+            factor: Factor | None = self._find(second, mine)
+            if factor is None:
+                self._run.tick()
+                self._run.afford(sizes[first] / 4 * rows.patches[index].width * unknowns)
+                own_part, rest = rows.of_patch(index).split(own_rows[index])
+                head = mine[: own_rows[index]]
+                own = self._find(first, head) or OwnFactor(own_part, floors)
+                self._known[first] = head.copy(), own, sizes[first]
+                self._run.afford(sizes[second] / 4 * own.width)
+                factor = Factor(own, rest)
+                self._known[second] = mine.copy(), factor, sizes[second]
+            factors.append(factor)
+        return factors
+
+    def _find(self, key: Hashable, numbers: Array) -> Any:
+        if key not in self._known:
+            return None
+        known, factor, _ = self._known[key]
+        self._known.move_to_end(key)
+        return factor if np.abs(known - numbers).max() <= self._slack else None
+
+    def _forget(self, wanted: dict[Any, int], spare: float) -> None:
+        idle = [key for key in reversed(self._known) if key not in wanted]
+        for key in idle:
+            factor, size = self._known[key][1:]
+            # A patch's factor keeps the first step's alive.
+            spare -= size + (
+                8 * factor.own.height * factor.width if isinstance(factor, Factor) else 0
+            )
+            if spare < 0:
+                del self._known[key]
+
+
+def _describe(rows: Rows) -> tuple[Array, list[tuple[str, str]]]:
+    """The numbers [entries, m] that fix the matrix, and a digest of each patch's two parts."""
+    pattern, patches = rows.pattern, rows.patches
+    counts, dimension = np.diff(pattern.entry_start), rows.x.shape[1]
+    half = np.array([patch.half for patch in patches])
+    stretch = np.prod(half[:, None] ** -np.array(rows.orders, dtype=float), axis=2)
+    weights = rows.weights.cpu().numpy() * np.repeat(stretch, counts, axis=0)[:, :, None]
+    weights = (weights / rows.floors).reshape(len(weights), -1)
+    size = np.abs(weights).max(axis=1) + 1e-300
+    numbers = np.empty((len(weights), dimension + weights.shape[1] + 2))
+    numbers[:, :dimension] = rows.x.cpu().numpy() - np.repeat([p.lower for p in patches], counts, 0)
+    numbers[:, :dimension] /= np.repeat(2 * half, counts, axis=0)
+    numbers[:, dimension:-2] = weights / size[:, None]
+    numbers[:, -2] = np.log(size) / 8
+    numbers[:, -1] = pattern.entry_row - np.repeat(pattern.row_start[:-1], counts)
+    mixed = np.einsum("ij,j->i", numbers[:, :-1], np.sqrt(np.arange(2, numbers.shape[1] + 1)))
+    mixed = np.append(mixed * np.cos(numbers[:, -1]), 0.0)
+    starts = pattern.entry_start[:-1]
+    sums = np.add.reduceat(mixed, np.column_stack([starts, starts + pattern.own]).ravel())
+    sums[1::2] *= pattern.own < counts
+    units = rows.floors.tobytes().hex()
+    return numbers, [
+        (f"{own:.7f}{units}", f"{rest:.7f}") for own, rest in sums.reshape(-1, 2).tolist()
+    ]

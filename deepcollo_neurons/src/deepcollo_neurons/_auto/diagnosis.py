@@ -1,0 +1,79 @@
+"""Watches a run of attempts for the signs that no further one will help."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from deepcollo_core.engine import Verdict
+from deepcollo_neurons._auto import wellposed
+from deepcollo_neurons._auto.attempts import Attempt
+from deepcollo_neurons._auto.workshop import Workshop
+
+
+class Diagnosis:
+    def __init__(self, shop: Workshop) -> None:
+        self._shop, self._run = shop, shop.run
+        self._unexplained: list[float] = []
+        self._reached: list[float] = []
+        self._record, self._record_size, self._idle = math.inf, 0, 0
+        self._plateau: list[tuple[float, int]] = []
+        self._surplus = False
+
+    def verdict(self, attempt: Attempt) -> Verdict | None:
+        if attempt.failure is not None:
+            return self._newton(attempt, attempt.failure.reached)
+        found, self._surplus = wellposed.count_conditions(
+            self._run, attempt.space, attempt.step.field
+        )
+        return (
+            found
+            or self._singular(attempt)
+            or self._contradictory(attempt)
+            or self._stalled(attempt)
+        )
+
+    def _newton(self, attempt: Attempt, reached: float) -> Verdict | None:
+        """Newton's method may only lack resolution: go on while that gets it further."""
+        self._reached.append(reached)
+        back = 2 if attempt.worst < 1e-3 and reached > 0 else 4
+        if len(self._reached) >= back and reached < 1.05 * self._reached[-back] + 1e-6:
+            return wellposed.newton_verdict(reached)
+        return None
+
+    def _singular(self, attempt: Attempt) -> Verdict | None:
+        """A residual that refinement removes means many solutions; one that stays, none."""
+        if attempt.step.amplification <= self._shop.fitter.singular:
+            self._unexplained.clear()
+            return None
+        self._shop.spaces.thin = False
+        self._unexplained.append(left := wellposed.unexplained(attempt.step))
+        count = len(self._unexplained)
+        if (count >= 2 and left < 1e-7) or (count >= 3 and left > 0.5 * self._unexplained[-3]):
+            return wellposed.singular_verdict(self._run, attempt.step, left)
+        return None
+
+    def _contradictory(self, attempt: Attempt) -> Verdict | None:
+        """Splitting only spreads a contradiction thinner: its amplified size stays."""
+        misses, error = attempt.misses, attempt.estimate.error
+        spread = np.median(misses) > 0.02 * attempt.worst
+        if not (self._surplus and spread) or (self._plateau and error < 0.5 * self._plateau[0][0]):
+            self._plateau = []
+        self._plateau.append((error, len(misses)))
+        if len(self._plateau) >= 4 and len(misses) >= 12 * self._plateau[0][1] + 20:
+            return Verdict(
+                "no solution",
+                "The equations, conditions and constraints cannot all hold: "
+                "refining spreads the residual but does not remove it.",
+            )
+        return None
+
+    def _stalled(self, attempt: Attempt) -> Verdict | None:
+        worst, size = float(attempt.open_misses.max()), len(attempt.step.field.coefficients)
+        self._idle += 1
+        if worst < 0.5 * self._record:
+            self._record, self._record_size, self._idle = worst, size, 0
+        if self._idle > 60 or (self._idle > 6 and size > 40 * self._record_size + 20_000):
+            return Verdict("stalled", "Refining no longer reduces the residual.")
+        return None
