@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
+
+from deepcollo_core._cluster import result, slots, submit
 
 if TYPE_CHECKING:
     from deepcollo_core._engine.run import Run
@@ -140,21 +141,17 @@ def _stream(
 def _on_cluster(run: Run, blocks: Sequence[RowBlock], size: int, height: int) -> Tensor:
     """Each worker makes and factors a share of the rows; pairs of factors merge up a tree."""
     client = run.cluster
-    count = min(len(blocks), max(2, sum(client.nthreads().values())))
+    count = min(len(blocks), max(2, slots(client)))
     level = [
-        client.submit(partial(_stream, blocks[first::count], size, height, run.device), pure=False)
+        submit(client, partial(_stream, blocks[first::count], size, height, run.device))
         for first in range(count)
     ]
     try:
         while len(level) > 1:
             pairs = zip(level[::2], level[1::2], strict=False)
             odd = level[-1:] if len(level) % 2 else []
-            level = [client.submit(_merge, *pair, pure=False) for pair in pairs] + odd
-        while not level[0].done():
-            run.tick()
-            with contextlib.suppress(TimeoutError):
-                level[0].exception(timeout=0.25)
-        factor: Tensor = level[0].result()
+            level = [submit(client, _merge, *pair) for pair in pairs] + odd
+        factor: Tensor = result(level[0], run.tick)
         return factor
     finally:
         client.cancel(level)
