@@ -249,3 +249,11 @@ def test_a_logarithm_where_the_equation_degenerates():
     assert exponent_at(model, (0.25, 0)) == 2
     r, _, points = polar(2 * np.pi)
     assert misfit(patch_with(model), points + np.array([0.25, 0]), r**2 * np.log(r)) < 1e-12
+
+
+def test_a_clamped_elastic_corner_has_no_whole_exponent():
+    # With kappa = 2, the exponents at a right angle solve kappa sin(pi e / 2) = +-e.
+    equations = [f"laplace({w}) + 2*diff(div([u, v]), {x}) = 1" for w, x in ("ux", "vy")]
+    model = model_of(SQUARE, unknowns=["u", "v"], equations=equations, boundary=["u = 0", "v = 0"])
+    wanted = brentq(lambda e: 2 * np.sin(np.pi * e / 2) - e, 1, 2)
+    assert exponent_at(model, (1, 1)) == pytest.approx(wanted, abs=1e-11)

@@ -42,7 +42,7 @@ class NamedProblem(Component):
         return inspect.cleandoc(cls.__doc__ or "").partition("\n")[0]
 
     def truth(self) -> Truth | None:
-        """Where errors are reported, if anywhere. By default it comes from the problem's `exact`."""
+        """Where errors are reported, if anywhere. By default, from the problem's `exact`."""
         from deepcollo_core._accuracy import exact_truth
 
         return exact_truth(self.build())

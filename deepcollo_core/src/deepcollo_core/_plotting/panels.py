@@ -146,8 +146,8 @@ def _label(ax: Axes, section: Section, title: str, sliced: bool = True) -> None:
     ax.set_title(textwrap.fill(printable(title), 36, max_lines=2), **AS_TEXT)
     ax.locator_params(nbins=5)
     ax.ticklabel_format(scilimits=(-2, 4))
-    for axis, set_label in zip(section.free, (ax.set_xlabel, ax.set_ylabel), strict=False):
-        set_label(section.model.coordinates[axis], **AS_TEXT)
+    for axis, side in zip(section.free, (ax.xaxis, ax.yaxis), strict=False):
+        side.set_label_text(section.model.coordinates[axis], **AS_TEXT)
 
 
 def _about_zero(values: Array) -> dict[str, Any]:

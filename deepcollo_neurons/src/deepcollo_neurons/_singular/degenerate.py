@@ -15,7 +15,7 @@ _GRID = 24
 
 
 def degenerate_points(model: Model) -> list[Array]:
-    """The point, if any, where all principal coefficients of a linear equation pass through zero."""
+    """The point, if any, where a linear equation's principal coefficients all cross zero."""
     if model.domain.dimension != 2 or len(model.equations) != 1 or model.dividers:
         return []
     (form,) = model.equations
@@ -25,7 +25,7 @@ def degenerate_points(model: Model) -> list[Array]:
 
     def principal(points: Array) -> Array:
         slopes = form.linearize(torch.as_tensor(with_time(model, points))).slopes.numpy()
-        return np.nan_to_num(slopes[:, orders == orders.max()], nan=0.0, posinf=0.0, neginf=0.0)
+        return np.where(np.isfinite(slopes), slopes, 0.0)[:, orders == orders.max()]
 
     lower, span = model.lower[:2], (model.upper - model.lower)[:2]
     nodes = np.stack(np.meshgrid(*np.linspace(lower, lower + span, _GRID).T), -1).reshape(-1, 2)

@@ -4,6 +4,8 @@ In each sector every unknown is a sum of a few powers of one degree. The frozen 
 conditions then make a matrix that depends on the exponent, and loses rank at the ones sought.
 """
 
+from typing import Any
+
 import numpy as np
 
 from deepcollo_core.engine import Array
@@ -82,7 +84,13 @@ class Pencil:
                 functions += [powers] if powers else []
         return functions
 
-    def _degrees(self, exponent, column: tuple[int, int, int, bool]):  # type: ignore[no-untyped-def]
+    def resonates(self, whole: int) -> bool:
+        """Whether a whole exponent is a true one, and not only where two columns coincide."""
+        distinct = {(*column[:2], *self._degrees(whole, column)) for column in self._columns}
+        values = np.linalg.svd(self._matrices(np.array([whole + 0j]))[0], compute_uv=False)
+        return int((values > 1e-7 * values[0]).sum()) < len(distinct)
+
+    def _degrees(self, exponent: Any, column: tuple[int, int, int, bool]) -> tuple[Any, Any]:
         _, unknown, count, mirrored = column
         rest = exponent - self._wedge.lags[unknown] - count
         return (count, rest) if mirrored else (rest, count)

@@ -117,7 +117,7 @@ def _divider_crossings(model: Model) -> list[Array]:
     everyone = tuple(range(len(model.dividers)))
     signs = levels(everyone, nodes.reshape(-1, 2)).reshape(_GRID, _GRID, -1) < 0
     corners = np.array([signs[1:, 1:], signs[1:, :-1], signs[:-1, 1:], signs[:-1, :-1]])
-    cut = corners.any(axis=0) & ~corners.all(axis=0)
+    cut = np.asarray(corners.any(axis=0) & ~corners.all(axis=0))
     found: list[Array] = []
     for pair in itertools.combinations(everyone, 2):
         points = nodes[:-1, :-1][cut[..., pair].all(axis=-1)] + span / (2 * _GRID)

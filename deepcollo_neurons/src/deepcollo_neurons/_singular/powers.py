@@ -123,7 +123,7 @@ def derivatives(parameters: Parameters, points: Tensor, orders: Sequence[Order])
 
 
 def _factors(parameters: Parameters, order: Order) -> Tensor:
-    """What a derivative multiplies each power by: a row per inverse power, then those times log z."""
+    """What a derivative multiplies each power by: rows for inverse powers, then times log z."""
     # Lists, because a tensor has no NumPy view while forward-mode differentiation is running.
     slopes, exponents, owners, logs = (
         np.array(parameters[name].tolist()) for name in ("slopes", "exponents", "owners", "logs")

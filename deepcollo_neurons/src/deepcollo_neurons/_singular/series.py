@@ -120,7 +120,7 @@ def _from_pencil(
             if not _is_integer(exponent):
                 functions += pencil.solutions(exponent, sector)
             # At a lower degree the logarithm is a point load, which no residual would see.
-            elif (whole := round(exponent.real)) >= wedge.order - 1:
+            elif (whole := round(exponent.real)) >= wedge.order - 1 and pencil.resonates(whole):
                 functions += [
                     (Power(1, whole - lag - count, count, True),)
                     for lag in sorted(set(wedge.lags))
