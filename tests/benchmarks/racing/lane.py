@@ -55,7 +55,8 @@ def climb(solver, track, budget):
             "converged": getattr(function, "converged", None),
         }
         earlier += wall if resumes else 0.0
-        if (earlier if resumes else time.perf_counter() - started) + wall > budget:
+        spent = earlier if resumes else time.perf_counter() - started
+        if spent + wall * getattr(module, "GROWTH", 1) > budget:
             return
 
 

@@ -26,7 +26,7 @@ def ladder(track):
 
 
 def solve(track, adam, lbfgs):
-    if adam == ladder(track)[0]["adam"]:
+    if {"adam": adam, "lbfgs": lbfgs} == ladder(track)[0]:
         _training.update(model=_model(track), adam=0, lbfgs=0)
         _training["model"].compile("adam", lr=3e-3, loss_weights=[1, 100], verbose=0)
     model = _training["model"]
@@ -45,8 +45,8 @@ def solve(track, adam, lbfgs):
 def _model(track):
     dde.config.set_random_seed(0)
     d, (low, high), rng = track.dimension, track.span, np.random.default_rng(0)
-    inside = track.collocation(2000, rng)
-    points, *parts = track.conditions(400, rng)
+    inside = track.collocation(1200, rng)
+    points, *parts = track.conditions(300, rng)
     value, flux, data = map(torch.as_tensor, parts)
     unit = max(np.std(track.source(inside.T, np)) / track.size, abs(track.reaction), 1.0)
 
@@ -57,7 +57,8 @@ def _model(track):
         pde = (pde - track.source(x.detach().T, torch)) / unit
         edge = value * u[:count] - data
         if track.sides:
-            edge = edge + track.size * (flux * dde.grad.jacobian(y, x)[:count]).sum(dim=1)
+            slopes = dde.grad.jacobian(y, x, i=0)[:count]
+            edge = edge + track.size * (flux * slopes).sum(dim=1)
         return [pde[count:, None] / track.size, edge[:, None] / track.size]
 
     box = dde.geometry.Hypercube([low] * d, [high] * d)

@@ -10,10 +10,9 @@ import fastlsq
 import numpy as np
 import torch
 
-_WALL_WEIGHT = 10
 _SEARCHING = {"mixed-plate": (30, 60, 120, 240), "poisson-5d": (150, 300, 600, 900, 1400)}
 # The scale, divided by the root of the number of features.
-_SCALES = {"l-shape": 0.3, "faint-front": 1.2, "sharp-front": 1.2, "allen-cahn": 0.4}
+_SCALES = {"l-shape": 0.6, "faint-front": 1.7, "sharp-front": 1.7, "allen-cahn": 0.4}
 
 
 def ladder(track):
@@ -21,7 +20,7 @@ def ladder(track):
         return [{"features": features} for features in _SEARCHING[track.name]]
     if track.name == "helmholtz":
         return [{"features": features, "scale": 30} for features in (400, 800, 1200, 1800)]
-    sizes = (200, 500, 1000, 1500) if track.cubic else (200, 800, 2000, 5000)
+    sizes = (200, 500, 1000) if track.cubic else (200, 800, 1800, 4000 if track.front else 4800)
     return [{"features": n, "scale": round(_SCALES[track.name] * math.sqrt(n), 1)} for n in sizes]
 
 
@@ -69,7 +68,8 @@ class _Problem:
         edge = value[:, None] * basis.evaluate(points)
         if track.sides:
             edge += torch.einsum("nd,ndk->nk", flux, basis.gradient(points))
-        weight = _WALL_WEIGHT * float(inside.norm(dim=1).mean() / edge.norm(dim=1).mean())
+        weight = float(inside.norm(dim=1).mean() / edge.norm(dim=1).mean())
+        weight *= 0.1 if track.notched else 10  # the corner's values cannot be met anyway
         return torch.cat([inside, weight * edge]), torch.cat([source, weight * data])[:, None]
 
     def get_test_points(self, count):

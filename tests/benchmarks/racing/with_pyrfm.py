@@ -13,14 +13,16 @@ def ladder(track):
             pairs = ((1, 50), (1, 100), (1, 200), (2, 200))
         case "poisson-5d":
             pairs = ((1, 300), (1, 1000), (1, 2000))
-        case "helmholtz" | "allen-cahn":
-            pairs = ((2, 100), (3, 150), (4, 150), (4, 250))
+        case "helmholtz":
+            pairs = ((2, 100), (3, 150), (4, 150), (4, 200))
+        case "allen-cahn":
+            pairs = ((2, 100), (3, 100), (4, 100))
         case _:
             pairs = ((2, 100), (4, 120), (6, 100), (8, 100))
     return [{"cells": cells, "features": features} for cells, features in pairs]
 
 
-def solve(track, cells, features, weight=100, damp=1e-14):
+def solve(track, cells, features):
     d, (low, high), rng = track.dimension, track.span, np.random.default_rng(0)
     box = [low, high] * d if d <= 3 else pyrfm.HyperCube(d, [0.5] * d, [0.5] * d)
     model = pyrfm.RFMBase(d, features, box, n_subdomains=cells, pou=pyrfm.PsiA)
@@ -45,8 +47,8 @@ def solve(track, cells, features, weight=100, damp=1e-14):
         right = torch.cat([source + 2 * track.cubic * field**3, data, torch.zeros(len(seams))])
         matrix = torch.cat([tangent, edge, seams])
         scales = 1 / matrix.norm(dim=1)
-        scales[len(x) :] *= weight
-        model.compute(matrix.mul_(scales[:, None]), damp, verbose=False, rescaling_mode=None)
+        scales[len(x) :] *= 100 if track.front else 1
+        model.compute(matrix.mul_(scales[:, None]), 1e-14, verbose=False, rescaling_mode=None)
         model.solve(right * scales)
         before, field = field, (values @ model.W)[:, 0]
         if (field - before).abs().max() < 1e-4:

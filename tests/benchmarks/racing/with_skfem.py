@@ -8,6 +8,9 @@ from skfem.models.poisson import laplace, mass
 
 from racing.tracks import FRONT_RADIUS
 
+GROWTH = 5
+"""How many times longer each rung takes than the one before."""
+
 
 def ladder(track):
     if track.dimension > 2:
