@@ -116,10 +116,13 @@ def test_each_side_of_an_interface_has_its_own_slope():
 
 def test_integrals(plate, rod):
     assert plate.integrate("u") == pytest.approx(4 - math.pi / 4, rel=1e-9)
+    spot = plate.integrate("where((x - 0.7)^2 + (y - 0.4)^2 < 1e-3, 1, 0)")
+    assert spot == pytest.approx(1e-3 * math.pi, rel=1e-6)
     assert plate.integrate("u", on="hole") == pytest.approx(math.pi, rel=1e-9)
     assert plate.integrate("y*dn(u)", where="x == 1") == pytest.approx(2, rel=1e-8)
     assert rod.integrate("u", t=1) == pytest.approx(1 / 3 + 2, rel=1e-9)
     assert rod.integrate("u") == pytest.approx(2 / 3 + 4, rel=1e-9)
+    assert rod.integrate("(u - x^2)*(x - 0.5)") == pytest.approx(0, abs=1e-9)
     assert rod.integrate("dn(u)", boundary=True) == pytest.approx(4, rel=1e-8)
 
 

@@ -17,7 +17,7 @@ import deepcollo_core as dc
 from deepcollo_core import _files
 from deepcollo_core._storage import document
 from deepcollo_core.engine import Field, Patch
-from deepcollo_neurons import Cell, Tanh
+from deepcollo_neurons import Tanh
 from deepcollo_problems import Box
 
 SAVED = Path(__file__).parents[1] / "data" / "saved"
@@ -82,7 +82,8 @@ def test_tables_travel_with_the_solution_and_callables_do_not(tmp_path):
 
 
 def test_ten_thousand_patches_cost_little_more_than_their_coefficients(solution, tmp_path):
-    neurons = Cell().of_degree(15, 1, torch.device("cpu"))
+    ones = torch.ones(16, dtype=torch.float64)
+    neurons = dc.Neurons(Tanh(), {"weights": ones[:, None], "biases": ones}, 16)
     edges = np.linspace(0, 1, 10_001)[:, None]
     patches = tuple(map(Patch, edges[:-1], edges[1:], [(neurons,)] * 10_000))
     field = Field(patches, torch.as_tensor(np.random.default_rng(0).normal(size=(160_000, 1))))
