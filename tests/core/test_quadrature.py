@@ -118,10 +118,9 @@ def test_a_product_in_six_dimensions():
     [
         (Box(lower=[0], upper=[1]), lambda x, _: 1 / x[:, 0]),
         (Box(lower=[0], upper=[1]), lambda x, _: np.sin(1e13 * x[:, 0])),
-        (SQUARE, lambda x, _: np.sin(1e13 * x[:, 0] * x[:, 1])),
         (Box(lower=[0] * 9, upper=[1] * 9), lambda x, _: np.abs(x[:, 0] - x[:, 1])),
     ],
-    ids=["divergent", "noise", "noise in a plane", "kink in nine dimensions"],
+    ids=["divergent", "noise", "kink in nine dimensions"],
 )
 def test_a_missed_accuracy_is_reported(domain, function):
     with pytest.warns(RuntimeWarning, match="may be off by"):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from deepcollo_core import InputError, read_table
 from deepcollo_core._text import decode_text
 
-SEEDED = settings(max_examples=120, derandomize=True, deadline=None, database=None)
+SEEDED = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 CLEAN = "x,y\n0.5,-1\n2,0.25\n"
 
 

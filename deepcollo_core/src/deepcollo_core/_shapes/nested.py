@@ -176,7 +176,8 @@ class Nested:
         """Labels that change across the edges of a solid; in a plane, landmarks do that job."""
         if self.domain.dimension < 3:
             return np.zeros(len(points), dtype=np.intp)
-        return 2 * self.domain.side_labels(points) + (np.abs(normals).max(axis=1) == 1)
+        flat = np.abs(normals).max(axis=1) == 1
+        return np.asarray(2 * self.domain.side_labels(points) + flat)
 
     def _selected(self, points: Array, normals: Array | None) -> Array:
         if self.select is None or not len(points):

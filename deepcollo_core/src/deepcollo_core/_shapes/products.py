@@ -33,7 +33,7 @@ def integrate_many(domain: Domain, function: Function, boundary: bool, rtol: flo
         if not len(points) or (order >= 8 and misfit > 1e-2):
             break
         values = function(points, normals)
-        value, magnitude = weights @ values, weights @ np.abs(values)
+        value, magnitude = float(weights @ values), float(weights @ np.abs(values))
         error = abs(value - previous) + misfit * magnitude
         best, previous = np.array([value, magnitude, error]), value
         if order > 3 and error <= rtol * magnitude:

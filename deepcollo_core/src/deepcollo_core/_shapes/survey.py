@@ -35,7 +35,7 @@ def survey(domain: Domain, pockets: Array) -> Survey:
         return Survey(corners, points)
     marks = [points[np.concatenate([points.argmin(axis=0), points.argmax(axis=0)])]]
     if dimension <= 3:
-        gaps, near = KDTree(points).query(points, min(4 * dimension, len(points)))
+        gaps, near = map(np.asarray, KDTree(points).query(points, min(4 * dimension, len(points))))
         found = [_extremes(domain, points, normals, near, gaps, k) for k in range(dimension)]
         if dimension == 2:
             pairs = np.column_stack([np.repeat(near[:, 0], near.shape[1]), near.ravel()])
@@ -126,14 +126,14 @@ def _extremes(
     chosen = (tilt <= rivals.min(axis=1)) & (tilt < 0.8) & ~flat
     points, scale = points[chosen], gaps[chosen, -1:]
     if not len(points):
-        return points
+        return np.empty((0, dimension))
 
     def defect(at: Array) -> Array:
         slope = domain.level_gradient(at)
         values = np.column_stack([slope[:, others], finite_level(domain.level, at) / scale[:, 0]])
         with np.errstate(all="ignore"):
             values = values / np.linalg.norm(slope, axis=1, keepdims=True)
-        return np.clip(np.nan_to_num(values), -1e6, 1e6)
+        return np.asarray(np.clip(np.nan_to_num(values), -1e6, 1e6))
 
     for _ in range(24):
         here = defect(points)

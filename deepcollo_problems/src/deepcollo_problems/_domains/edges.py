@@ -71,7 +71,7 @@ class Edges:
         passed = np.zeros(len(points), dtype=np.intp)
         for line, _, position in self.hits(points[:, 1], 0, "left"):
             passed += np.bincount(line[position < points[line, 0]], minlength=len(points))
-        return passed % 2 == 1
+        return np.asarray(passed % 2 == 1)
 
     def distance(self, points: Array, edge: Array) -> Array:
         """From points [..., 2] to the edges [...]."""

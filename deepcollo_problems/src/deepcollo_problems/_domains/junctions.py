@@ -22,7 +22,7 @@ def junctions(shapes: Sequence[Domain], slack: float) -> Iterator[Array]:
     overlap = (lower[:, None] <= upper + slack).all(axis=2)
     overlap &= overlap.T & ~np.eye(len(shapes), dtype=bool)
     for index, shape in enumerate(shapes):
-        near = np.flatnonzero(overlap[index])
+        near = np.flatnonzero(overlap[index]).tolist()
         if isinstance(shape, Ball):
             planes = [plane for k in near for plane in _cutting_planes(shape, shapes[k], slack)]
             for count in range(1, dimension):

@@ -144,8 +144,9 @@ class SetOperation(Domain):
         own = frozenset([self.name] if self.name else [])
         leaves = []
         for index, part in enumerate(self.parts):
-            nested = isinstance(part, SetOperation)
-            inner = part._assembly.leaves if nested else [Leaf(part, 1, own)]
+            inner = (
+                part._assembly.leaves if isinstance(part, SetOperation) else [Leaf(part, 1, own)]
+            )
             leaves += [Leaf(s, sign * self._sign(index), names | own) for s, sign, names in inner]
         return Assembly(leaves, self._combine)
 

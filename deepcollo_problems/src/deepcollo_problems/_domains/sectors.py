@@ -22,7 +22,7 @@ def corners_among(assembly: Assembly, points: Array) -> list[Corner]:
         if len(rows) and (own := shape.corners()):
             gap, nearest = KDTree([corner.point for corner in own]).query(points[rows])
             at = gap <= 16 * assembly.slack
-            angles = np.array([corner[1:] for corner in own])[nearest[at]]
+            angles = np.array([corner[1:] for corner in own])[np.asarray(nearest)[at]]
             start[index, rows[at]], opening[index, rows[at]] = angles.T
 
     # Directions are known no better than the points that they come from.
