@@ -28,7 +28,7 @@ _START_UP = 20.0
 def budget(solver, problem):
     """Seconds for one solver's whole ladder on one problem."""
     if solver in ("deepcollo", "ngsolve"):
-        return 25.0
+        return 40.0 if problem in MINUTE_TRACKS else 20.0
     if problem in MINUTE_TRACKS:
         return MINUTE if solver == "deepxde" else 1.3 * MINUTE
     return 15.0 if (solver, problem) == ("fastlsq", "poisson-5d") else 6.0

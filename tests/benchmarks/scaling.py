@@ -85,7 +85,10 @@ def cells(quick):
 def solve_on_grid(side, degree=10):
     def solve(side):
         run = make_run(VARIED)
-        layout, neurons = engine.Layout(run.model), Cell().of_degree(degree, 2, run.device)
+        layout, square = engine.Layout(run.model), engine.Patch(np.zeros(2), np.ones(2))
+        width = (degree + 1) * (degree + 2) // 2
+        centers = run.tensor(np.zeros((width, 2)))
+        neurons = Cell().propose(dc.Request(run.model, square, width, centers, 1.0, run.rng))
         corners = np.indices((side, side)).reshape(2, -1).T
         pieces = [piece for (piece,) in layout.pieces_of(corners / side, (corners + 1) / side)]
         patches = [engine.Patch(piece.lower, piece.upper, (neurons,)) for piece in pieces]

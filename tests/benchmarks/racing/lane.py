@@ -70,7 +70,8 @@ def main(solver, problem, budget, results, run):
     for record in climb(solver, TRACKS[problem], float(budget)):
         with open(results, "a", encoding="utf-8") as stream:
             print(
-                json.dumps({"solver": solver, "problem": problem, "run": run} | record), file=stream
+                json.dumps({"solver": solver, "problem": problem, "run": int(run)} | record),
+                file=stream,
             )
 
 

@@ -1,5 +1,6 @@
 """The race's tables and its plot."""
 
+import itertools
 import json
 
 from matplotlib.figure import Figure
@@ -76,32 +77,27 @@ def _overview(lanes):
 
 
 def _comparisons(lanes):
-    for name, track in TRACKS.items():
-        ours = _rungs(lanes, "deepcollo", name)
-        for peer in list(MODULES)[1:]:
-            rungs = _rungs(lanes, peer, name)
-            if not ours or not (best := _best(rungs)):
-                continue
-            error, target = max(best["error"], track.tol), None
-            if peer == "ngsolve":
-                target = _NGSOLVE_TARGETS.get(name)
-            elif name in MINUTE_TRACKS:
-                error, target = best["error"], _MINUTE_TARGETS[peer]
-            elif peer == "fastlsq":
-                target = _SEARCH_TARGETS.get(name)
+    for name, peer in itertools.product(TRACKS, list(MODULES)[1:]):
+        ours, rungs = _rungs(lanes, "deepcollo", name), _rungs(lanes, peer, name)
+        for error, target in _contests(name, peer, rungs) if ours and _best(rungs) else ():
             theirs = _fastest(rungs, error)
-            promised, hindsight = _promised(ours, error), _fastest(ours, error)
-            ratios = [seconds and seconds / theirs for seconds in (promised, hindsight)]
-            yield [
-                name,
-                peer,
-                f"{error:.1e}",
-                f"{theirs:.3g}",
-                _pair(promised, hindsight),
-                _pair(*ratios),
-                f"at most {target:g}" if target else "",
-                _result(*ratios, target),
-            ]
+            times = _promised(ours, error), _fastest(ours, error)
+            ratios = [seconds and seconds / theirs for seconds in times]
+            figures = [f"{error:.1e}", f"{theirs:.3g}", _pair(*times), _pair(*ratios)]
+            goal = f"at most {target:g}" if target else ""
+            yield [name, peer, *figures, goal, _result(*ratios, target)]
+
+
+def _contests(name, peer, rungs):
+    """The errors at which a peer is compared, each with our target for the ratio of times."""
+    best = _best(rungs)["error"]
+    if peer == "fastlsq" and name in _SEARCH_TARGETS:
+        return [(rung["error"], _SEARCH_TARGETS[name]) for rung in rungs]
+    if peer in _MINUTE_TARGETS and name in MINUTE_TRACKS:
+        return [(best, _MINUTE_TARGETS[peer])]
+    return [
+        (max(best, TRACKS[name].tol), _NGSOLVE_TARGETS.get(name) if peer == "ngsolve" else None)
+    ]
 
 
 def _pair(first, second):
@@ -124,7 +120,7 @@ def plot(lanes, path):
     figure = Figure(figsize=(13, 6.5), layout="constrained")
     *panels, key = figure.subplots(2, 4).flat
     for axis, (name, track) in zip(panels, TRACKS.items(), strict=True):
-        axis.set(title=name, xscale="log", yscale="log", xlim=(1e-3, 100), ylim=(1e-15, 10))
+        axis.set(title=name, xscale="log", yscale="log", xlim=(1e-3, 100), ylim=(1e-16, 10))
         axis.axhline(track.tol, color="0.6", linestyle=":")
         for index, solver in enumerate(MODULES):
             rungs = sorted(_rungs(lanes, solver, name), key=lambda rung: rung["seconds"])

@@ -21,8 +21,8 @@ _training = {}
 
 
 def ladder(track):
-    adam = [{"adam": steps, "lbfgs": 0} for steps in (20, 100, 300)]
-    return adam + [{"adam": 300, "lbfgs": steps} for steps in range(100, 20_000, 100)]
+    adam = [{"adam": steps, "lbfgs": 0} for steps in (20, 100)]
+    return adam + [{"adam": 100, "lbfgs": steps} for steps in range(50, 20_000, 50)]
 
 
 def solve(track, adam, lbfgs):
@@ -34,9 +34,11 @@ def solve(track, adam, lbfgs):
         model.train(iterations=adam - _training["adam"], display_every=10**6, verbose=0)
     else:
         if not _training["lbfgs"]:
-            dde.optimizers.set_LBFGS_options(maxcor=50, gtol=0, maxiter=lbfgs)
+            dde.optimizers.set_LBFGS_options(maxcor=50, gtol=0)
             model.compile("L-BFGS", loss_weights=[1, 100], verbose=0)
-        # As `model.train`, which would not go on after its `maxiter`.
+        # As `model.train`, but in steps short enough to judge it along the way.
+        steps = lbfgs - _training["lbfgs"]
+        model.opt.param_groups[0].update(max_iter=steps, max_eval=2 * steps)
         model.train_step(model.train_state.X_train, model.train_state.y_train, None)
     _training.update(adam=adam, lbfgs=lbfgs)
     return lambda points: track.size * model.predict(points)[:, 0]
