@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -40,8 +40,8 @@ class Cell(Family):
     def derivatives(
         self, parameters: Parameters, points: Tensor, orders: Sequence[Order], guide: Guide = None
     ) -> list[Tensor]:
-        degrees = parameters["degrees"].T.contiguous()
-        tables = _Tables(points, degrees)
+        size, degrees, *_ = _index(parameters["degrees"])
+        tables = _Tables(points, size)
         return [tables.product(tables.get(0, order[0]), order, degrees).T for order in orders]
 
     def rows(
@@ -52,8 +52,8 @@ class Cell(Family):
         weights: Tensor,
         guide: Guide = None,
     ) -> Tensor:
-        degrees = parameters["degrees"].T.contiguous()
-        tables = _Tables(points, degrees)
+        size, degrees, *_ = _index(parameters["degrees"])
+        tables = _Tables(points, size)
         # Terms that differ only along the first axis are summed before they are expanded.
         leads: dict[Order, Tensor] = {}
         for order, weight in zip(orders, weights.T.contiguous(), strict=True):
@@ -78,19 +78,13 @@ class Cell(Family):
     def combine_many(
         self, parameters: Parameters, points: Tensor, orders: Sequence[Order], coefficients: Tensor
     ) -> Tensor:
-        degrees = parameters["degrees"].T.contiguous()
-        tables = _Tables(points, degrees)
+        index = _index(parameters["degrees"])
+        tables, rest = _Tables(points, index.size), index.rest
         batch, count, dimension = points.shape
         functions = coefficients.shape[2]
         # The first axis is contracted by a matrix product, leaving one sum per other degrees.
-        key = degrees.new_zeros(degrees.shape[1])
-        for along in degrees[1:]:
-            key = (key * tables.size + along).unique(return_inverse=True)[1]
-        distinct, slot = key.unique(return_inverse=True)
-        rest = degrees.new_zeros(dimension, len(distinct)).index_copy_(1, slot, degrees)
-        grid = points.new_zeros(batch, len(distinct), tables.size, functions)
-        grid[:, slot, degrees[0]] = coefficients
-        grid = grid.permute(0, 3, 1, 2).reshape(batch, -1, tables.size)
+        grid = points.new_zeros(batch, functions, rest.shape[1] * index.size)
+        grid = grid.index_copy_(2, index.slot, coefficients.mT).view(batch, -1, index.size)
         partial = {
             n: (grid @ tables.get(0, n)).view(batch, functions, -1, count)
             for n in {order[0] for order in orders}
@@ -108,14 +102,37 @@ def width(degree: int, dimension: int) -> int:
     return math.comb(degree + dimension, dimension)
 
 
+class _Index(NamedTuple):
+    size: int
+    """One more than the highest degree."""
+    degrees: Tensor
+    """[d, width]"""
+    rest: Tensor
+    """[d, m]: the distinct degrees along the axes after the first."""
+    slot: Tensor
+    """Each neuron's place in an [m, size] grid."""
+
+
+@lru_cache(maxsize=64)
+def _index(degrees: Tensor) -> _Index:
+    plain = np.array(degrees.tolist())
+    rest, which = np.unique(plain * (np.arange(plain.shape[1]) > 0), axis=0, return_inverse=True)
+    size = int(plain.max()) + 1
+    arrays = plain.T.copy(), rest.T.copy(), which.ravel() * size + plain[:, 0]
+    with torch.inference_mode(False):
+        return _Index(size, *(torch.as_tensor(array, device=degrees.device) for array in arrays))
+
+
 class _Tables:
     """Derivatives [..., degree, n] of the Chebyshev polynomials along each axis."""
 
-    def __init__(self, points: Tensor, degrees: Tensor) -> None:
-        self.size = int(degrees.max()) + 1
+    def __init__(self, points: Tensor, size: int) -> None:
+        self.size = size
         angles = points.movedim(-1, 0).clamp(-1, 1).acos().contiguous().unsqueeze(-2)
         multiples = torch.arange(self.size).to(points)[:, None]
-        self._known = {(axis, 0): table for axis, table in enumerate((multiples * angles).cos())}
+        self._known = {
+            (axis, 0): table for axis, table in enumerate((multiples * angles).cos().unbind())
+        }
 
     def get(self, axis: int, order: int) -> Tensor:
         if (axis, order) not in self._known:

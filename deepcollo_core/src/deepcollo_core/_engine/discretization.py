@@ -85,6 +85,8 @@ class Discretization:
             room[:, -1] = half[:, -1]
         self._room = room / sharpness
         self._focus = None if focus is None else KDTree(focus)
+        self._latest: tuple[Field | None, Tensor | None] = None, None
+        self._earlier: Array | None = None
         self._inherited = self._start_values(before)
 
     def linearize(self, field: Field | None, scales: Array) -> Linearized:
@@ -166,7 +168,10 @@ class Discretization:
     def _arguments(
         self, field: Field | None
     ) -> list[tuple[Tensor, Tensor | None, Tensor | None, Array]]:
-        jets = None if field is None else field.jets(self._x, self.orders, self._patch)
+        if field is not self._latest[0]:
+            found = None if field is None else field.jets(self._x, self.orders, self._patch)
+            self._latest = field, found
+        jets = self._latest[1]
         arguments = []
         for site, where in zip(self.sites, self._parts, strict=True):
             self.run.tick()
@@ -183,13 +188,17 @@ class Discretization:
 
     def _start_values(self, before: Field | None) -> Tensor:
         values = self._x.new_zeros(len(self._x))
-        for site, where in zip(self.sites, self._parts, strict=True):
-            if before is not None and site.role == "inherited":
-                x, regions = self._x[where], self._regions[site.patch]
-                terms = before.terms(x, site.form.terms, before.locate(site.x, regions))
-                normal = x.new_zeros(x.shape)
-                normal[:, -1] = 1.0
-                values[where] = site.form.residual(x, terms, normal, regions)
+        pairs = zip(self.sites, self._parts, strict=True)
+        inherited = [(site, where) for site, where in pairs if site.role == "inherited"]
+        if before is None or not inherited:
+            return values
+        first, where = inherited[0]
+        if self._earlier is None:
+            self._earlier = before.locate(first.x, self._regions[first.patch])
+        terms = [site.form.terms[0] for site, _ in inherited]
+        columns = before.terms(self._x[where], terms, self._earlier).T
+        for (_, where), column in zip(inherited, columns, strict=True):
+            values[where] = column
         return values
 
     def _check(self, site: Site, part: Linearization) -> Linearization:

@@ -37,7 +37,8 @@ class Adaptation:
         self._shop, self._run, self._degrees = shop, shop.run, shop.degrees
         self._tol, self._report, self._may_shorten = tol, report, may_shorten
         self._sources, self._diagnosis = Sources(shop.run), Diagnosis(shop)
-        self._floored = 0
+        self._floored = self._unsettled = 0
+        self._trial: tuple[int, float] | None = None
         self.target = 0.15 * tol
         """The residual of a cell at which the tolerance is expected to be met."""
 
@@ -45,7 +46,16 @@ class Adaptation:
         """Start from a mesh and degree. To `explore` is to try higher degrees before splitting."""
         current = self._afresh(mesh, degree, None)
         earlier: tuple[int, float] | None = None
-        while current.estimate.bound > self._tol:
+        while True:
+            if current.estimate.bound <= self._tol:
+                # A nonlinear operator's own layers are known only now.
+                field, degree = current.step.field, self._degrees.working
+                mesh = current.mesh
+                if not self._run.model.linear:
+                    mesh = foresight.for_stiffness(self._run, mesh, degree, field)
+                if mesh is current.mesh:
+                    return Verdict("met")
+                explore, current = False, self._afresh(mesh, degree, field)
             if verdict := self._diagnosis.verdict(current):
                 return verdict
             seen = current.degree, current.worst
@@ -65,13 +75,15 @@ class Adaptation:
                 earlier, current = seen, self._enlarged(current, higher, check=promising)
             elif explore and self._enrich(current):
                 earlier, current = None, self._enlarged(current, current.degree, check=False)
+                explore = self._shop.enriched
             else:
                 # Close to the target, a first split need not raise the degree as well.
                 modest = earlier[0] if explore and earlier and seen[1] < 30 * self.target else None
+                if explore:
+                    self._choose_degree(current)
                 plan, near = self._refined(current, modest), current.step.field
                 del current  # Its factors make room for the next ones.
                 earlier, explore, current = None, False, self._afresh(*plan, near)
-        return Verdict("met")
 
     def _afresh(self, mesh: Mesh, degree: int, near: Field | None) -> Attempt:
         return self._heard(attempts.afresh(self._shop, mesh, degree, near, not self._may_shorten))
@@ -83,6 +95,11 @@ class Adaptation:
 
     def _heard(self, attempt: Attempt) -> Attempt:
         self._report(attempt)
+        if self._trial is not None:
+            (piece, before), self._trial = self._trial, None
+            # Singular neurons are dear, so they stay only if they helped.
+            if attempt.misses[piece] > before / 4:
+                self._shop.enriched, self._shop.enrich_below = False, before / 30
         if attempt.failure is not None and self._may_shorten:
             raise SlabTooLong(attempt.mesh)
         return attempt
@@ -99,9 +116,15 @@ class Adaptation:
             return self._afresh(coarse.mesh, coarse.degree, fine.step.field)
         if not found.settled:
             singular = fine.step.amplification > shop.fitter.singular
-            if singular or fine.degree < max(self._degrees.most, self._degrees.working) + 16:
+            self._unsettled += 1
+            if singular or self._unsettled < (6 if fine.step.amplification > 1e7 else 14):
                 return fine
-            return Verdict("stalled", "The problem is too close to singular to bound the error.")
+            return Verdict(
+                "not unique",
+                "The problem is singular, or too nearly so to bound the error: "
+                "the more neurons, the more it amplifies a residual.",
+                "Try moving the coefficients away from resonance, or adding a constraint.",
+            )
         self._floored += not coarse.worst
         if found.rounding > 0.7 * self._tol or self._floored > 2:
             return Verdict(
@@ -135,10 +158,17 @@ class Adaptation:
             return None
         return min(degree + max(2, min(math.ceil(needed), stride + 2)), most)
 
+    def _choose_degree(self, current: Attempt) -> None:
+        """In space, slow convergence on plain data means edges: small cells beat high degrees."""
+        model, degrees, scales = self._run.model, self._degrees, self._shop.fitter.scales
+        edges = len(model.lower) == 3 and model.time is None and current.worst < 0.03
+        if edges and self._sources.suffice(current.mesh, degrees.working, scales, self.target):
+            degrees.working = max(degrees.working - 3, 6)
+
     def _enrich(self, current: Attempt) -> bool:
         """Add singular neurons if a corner, not the data or a wave, may be the obstacle."""
         shop, mesh, misses = self._shop, current.mesh, current.misses
-        if shop.enriched:
+        if shop.enriched or current.worst > shop.enrich_below:
             return False
         if len(mesh.boxes) == 1:
             goal = 1e-2 * current.worst
@@ -146,6 +176,8 @@ class Adaptation:
         else:
             likely = len(misses) < 8 or current.worst > 4 * np.median(misses)
         shop.enriched = likely and bool(shop.spaces.extra_blocks(mesh.pieces[int(misses.argmax())]))
+        if shop.enriched:
+            self._trial = int(misses.argmax()), current.worst
         return shop.enriched
 
     def _refined(self, current: Attempt, modest: int | None) -> tuple[Mesh, int]:
@@ -178,7 +210,8 @@ class Adaptation:
         if len(model.lower) != 2 or not model.linear or current.degree + 2 > degrees.most:
             return False
         alike = len(marked) >= 4 and np.quantile(current.misses, 0.25) > 0.05 * current.worst
-        return bool(alike and current.worst < 1e-2)
+        whole = all(piece.full for piece in current.mesh.pieces)
+        return bool(alike and whole and current.worst < 1e-2)
 
     def _for_newton(self, current: Attempt) -> tuple[Mesh, int]:
         if current.degree < self._degrees.working:

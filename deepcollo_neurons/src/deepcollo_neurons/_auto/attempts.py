@@ -81,7 +81,8 @@ def enlarged(shop: Workshop, base: Attempt, degree: int, check: bool, patient: b
     chosen = None
     if shop.prunes(mesh):
         chosen = pruned(base.step.field, fitter.sizes, base.worst)
-    space = shop.spaces.make(mesh, degree, shop.enriched, chosen)
+    enriched = shop.enriched or any(len(patch.blocks) > 1 for patch in base.space.patches)
+    space = shop.spaces.make(mesh, degree, enriched, chosen)
     start = padded(base.step.field, space)
     # A poor fit can have huge coefficients that cancel, and a correction would inherit them.
     keep = check or base.worst < 1e-3

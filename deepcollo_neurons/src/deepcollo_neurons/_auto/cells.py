@@ -8,4 +8,15 @@ from deepcollo_neurons._auto.workshop import Workshop
 
 def solve_on_cells(run: Run, tol: float) -> Verdict:
     shop = Workshop(run, tol)
-    return solve_steady(shop) if run.model.time is None else solve_in_time(shop)
+    verdict = solve_steady(shop) if run.model.time is None else solve_in_time(shop)
+    zero = [
+        name
+        for name, is_zero in zip(run.model.unknowns, shop.fitter.vanishing, strict=True)
+        if is_zero
+    ]
+    if verdict.ending == "met" and zero:
+        names = " and ".join(zero)
+        return Verdict(
+            "met", f"Zero to rounding, and so judged beside the other unknowns: {names}."
+        )
+    return verdict

@@ -69,7 +69,9 @@ def checked(
         if 2 * moved / (1 - rate) < bound:
             margin, bound = 2 / (1 - rate), 2 * moved / (1 - rate)
     bound, error = max(bound, 3 * local) + rounding, max(error, 1.5 * local) + rounding
-    settled = regrown <= 2 * coarse.amplification and amplification < fitter.singular
+    # A large amplification is that of one global mode, and must have stopped changing.
+    allowed = 2.0 if regrown < 1e4 else 1.25
+    settled = regrown <= allowed * coarse.amplification and amplification < fitter.singular
     if not settled:
         bound, error = np.inf, max(bound, amplified)
     if not np.isfinite(error):

@@ -167,6 +167,12 @@ class Step:
         """What rounding in the equations does to the solution."""
         return np.asarray(self._maxima[:, 1] + self._maxima[:, 2] + 2 * EPS * self.peaks)
 
+    @property
+    def passed_on(self) -> Tensor:
+        """The coefficients of the error from rounding, and from the time slabs before."""
+        responses = self.system.coefficients
+        return 5 * responses[:, :, 1:3].sum(dim=2) + responses[:, :, 3:-_PROBES].sum(dim=2)
+
     @cached_property
     def noise(self) -> Array:
         """By patch, the residual that rounding alone would leave."""

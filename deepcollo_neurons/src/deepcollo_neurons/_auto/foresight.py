@@ -77,29 +77,30 @@ def for_layers(
         box, axis = int(boxes[index]), int(depths[index].argmax())
         lower, upper = mesh.lower[box], mesh.upper[box]
         wall = upper[axis] if normals[index, axis] > 0 else lower[axis]
-        if depths[index, axis] > 4 * degree and x[index, axis] == wall:
+        if depths[index, axis] > (4 if len(lower) > 1 else 0.7) * degree and x[index, axis] == wall:
             # Beyond 40 decay lengths the layer is below rounding.
             offsets = np.array([4.0, 12.0, 40.0]) / rates[index]
             offsets = offsets[offsets > 1e-12 * max(abs(wall), mesh.half[box, axis])]
+            offsets = offsets[offsets < 1.4 * mesh.half[box, axis]]
             if len(offsets):
                 positions = np.sort(wall - np.sign(normals[index, axis]) * offsets)
                 parts[box] = cut(lower, upper, axis, positions)
     return mesh.replace(parts)
 
 
-def for_stiffness(run: Run, mesh: Mesh, degree: int) -> Mesh:
-    """On a line, resolve every layer that a linear operator can have, whatever the data.
+def for_stiffness(run: Run, mesh: Mesh, degree: int, field: Field | None = None) -> Mesh:
+    """On a line, resolve every layer that the operator at `field` can have, whatever the data.
 
     It costs little there, and a layer that no condition pins down shows as a singular system.
     """
-    if len(run.model.lower) > 1 or not run.model.linear:
+    if len(run.model.lower) > 1 or (field is None and not run.model.linear):
         return mesh
 
     def turning(mesh: Mesh) -> Array:
         """Cells in which a fast rate of growth changes sign."""
         x = mesh.lower + mesh.half * np.linspace(0, 2, 9)
         flat = x.reshape(-1, 1)
-        rates = exponents(run, flat, run.model.regions(flat), np.ones_like(flat), None).real
+        rates = exponents(run, flat, run.model.regions(flat), np.ones_like(flat), field).real
         fastest = np.take_along_axis(rates, np.abs(rates).argmax(axis=1)[:, None], 1)
         depths = fastest.reshape(x.shape) * mesh.half
         stiff = np.median(np.abs(depths), axis=1) > degree
@@ -112,5 +113,5 @@ def for_stiffness(run: Run, mesh: Mesh, degree: int) -> Mesh:
 
     for _ in range(2):  # One cell may touch both ends.
         points = mesh.layout.collocate(mesh.pieces, np.ones((len(mesh.pieces), 1), dtype=int))
-        mesh = for_layers(run, mesh, points, None, np.ones(len(mesh.pieces), dtype=bool), degree)
+        mesh = for_layers(run, mesh, points, field, np.ones(len(mesh.pieces), dtype=bool), degree)
     return mesh.split_while(turning, run.tick)

@@ -32,7 +32,7 @@ def solve_nonlinear(
         except NotFinite as error:
             fault = fault or error
             continue
-        if converged:
+        if converged and not _trapped(fitter, step):
             return step
         failures.append((start, step))
     if not failures:
@@ -62,14 +62,14 @@ def _iterate(
         before, predicted = _norm(step.residual), float(np.linalg.norm(step.system.misses))
         noise = 8 * float(np.linalg.norm(step.noise))
         for share in 0.5 ** np.arange(10):
-            after = grid.residual(step.taken(share), step.linear.weight)
+            field = step.field if share == 1 else step.taken(share)
+            after = grid.residual(field, step.linear.weight)
             remaining = _norm(after if offset is None else after - offset(step.linear.weight))
             if remaining <= before - 0.1 * share * (before - predicted) + noise:
                 break
         else:
             # At a least-squares minimum there is nothing left to gain: the space is the limit.
             return step.standing(), predicted > 0.9 * before
-        field = step.taken(share)
         reached = step.peaks if share == 1 else peaks(fitter.run, field, grid.points)
         fitter.measure(grid, field, reached)
         size = float((step.change / fitter.sizes).max())
@@ -90,6 +90,11 @@ def _iterate(
     return step.standing(), predicted > 0.5 * before
 
 
+def _trapped(fitter: Fitter, step: Step) -> bool:
+    """Whether Newton's method stopped only because its matrix is singular there."""
+    return step.amplification > fitter.singular and step.system.misses.max() > 1e-6
+
+
 def _continue(fitter: Fitter, grid: Discretization, start: Field) -> Step:
     """Follow the solutions of F(u) = (1 - s) F(start) from s = 0 to s = 1."""
     field, reached, stride = start, 0.0, 0.25
@@ -99,6 +104,7 @@ def _continue(fitter: Fitter, grid: Discretization, start: Field) -> Step:
         goal = min(1.0, reached + stride)
         offset = None if goal == 1 else (unweighted * (1 - goal)).mul
         step, converged = _iterate(fitter, grid, field, offset, 6 if goal < 1 else 12)
+        converged = converged and not _trapped(fitter, step)
         if converged and goal == 1:
             return step
         if converged:

@@ -38,7 +38,7 @@ class CellSpaces:
     def __init__(self, run: Run, layout: Layout, digits: float) -> None:
         self._run, self.focus = run, find_focus(run.model, layout)
         chosen = [family for family in run.families if not isinstance(family, Cell)]
-        self.extras: list[Family] = chosen if run.families else [Singular()]
+        self.extras: list[Family] = chosen if run.families else [Singular(reach=0.6)]
         self.thin = True
         """Whether faces get as few points as the operator allows."""
         dimension = len(run.model.lower)
@@ -94,7 +94,7 @@ class CellSpaces:
         if dimension > 3:
             degree = next(p for p in itertools.count(2) if width(p, dimension) >= 0.8 * held)
         # Singular neurons nearly solve the equation, so the rim alone must tell them apart.
-        extra = np.ceil(np.array([patch.width - held for patch in patches]) / 4 ** (dimension - 1))
+        extra = np.ceil(np.array([patch.width - held for patch in patches]) / 6 ** (dimension - 1))
         spare = np.array([self._spare if piece.full else 2 for piece in mesh.pieces])
         orders = np.repeat((degree + spare + extra.astype(int))[:, None], dimension, axis=1)
         self._run.reserve(400.0 * len(patches) * min(int(orders.max()) ** dimension, 8 * held))

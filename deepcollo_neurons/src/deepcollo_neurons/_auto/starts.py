@@ -31,8 +31,8 @@ def _candidates(fitter: Fitter, space: Space, previous: Field | None) -> Iterato
         yield _values(run, fitter.before, earliest, regions)
         return
     values = run.tensor(np.zeros((len(inner.x), len(model.unknowns))))
-    for unknown, prescribed in _prescribed(model.initial, run.tensor(earliest)):
-        values[:, unknown] = prescribed
+    for unknown, given in prescribed(model.initial, run.tensor(earliest)):
+        values[:, unknown] = given
     for unknown, guess in enumerate(model.guess):
         if guess is not None:
             values[:, unknown] = guess.residual(run.tensor(inner.x))
@@ -50,7 +50,7 @@ def _values(run: Run, field: Field, x: Array, regions: Array) -> Tensor:
     return field.jets(run.tensor(x), [(0,) * x.shape[1]], field.locate(x, regions))[0]
 
 
-def _prescribed(forms: Sequence[Form], x: Tensor) -> Iterator[tuple[int, Tensor]]:
+def prescribed(forms: Sequence[Form], x: Tensor) -> Iterator[tuple[int, Tensor]]:
     """The unknowns that forms such as `u = data` fix, and their values."""
     for form in forms:
         if form.linear and len(form.terms) == 1 and not any(form.terms[0].order):
@@ -62,7 +62,7 @@ def _boundary_means(run: Run, space: Space) -> Tensor:
     x = space.points.boundary.x
     sums = run.tensor(np.zeros((2, len(run.model.unknowns))))
     for condition in run.model.boundary:
-        for unknown, values in _prescribed([condition.form], run.tensor(x[condition.select(x)])):
+        for unknown, values in prescribed([condition.form], run.tensor(x[condition.select(x)])):
             sums[0, unknown] += values.sum()
             sums[1, unknown] += len(values)
     return sums[0] / sums[1].clamp(min=1)

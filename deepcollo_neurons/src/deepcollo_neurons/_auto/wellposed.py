@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepcollo_core.engine import Array, Field, Run, Verdict
+from deepcollo_core.engine import Array, Field, Layout, Run, Verdict
 from deepcollo_neurons._auto.fitting import Step
 from deepcollo_neurons._auto.space import Space
+from deepcollo_neurons._auto.starts import prescribed
 from deepcollo_neurons._auto.symbols import frozen
 
 
@@ -44,7 +45,9 @@ def singular_verdict(run: Run, step: Step, left: float) -> Verdict:
             f"The equations leave part of {name} free, and no choice of it meets the data: "
             f"{left:.1e} of the residual remains.",
         )
-    return Verdict("not unique", f"{name} can change without changing any residual.")
+    return Verdict(
+        "not unique", f"{name} can change without changing any residual by more than rounding."
+    )
 
 
 class Tally(NamedTuple):
@@ -79,10 +82,42 @@ def count_conditions(run: Run, space: Space, field: Field) -> Tally:
     bare = np.flatnonzero(given < needed)
     if surplus or not len(bare):
         return Tally(None, constrained or surplus)
-    point = rim.x[bare[len(bare) // 2]]
-    where = ", ".join(f"{n} = {v:.6g}" for n, v in zip(model.coordinates, point, strict=True))
+    where = _place(run, rim.x[bare[len(bare) // 2]])
     reason = f"The boundary has too few conditions, for example at {where}."
     return Tally(Verdict("not unique", reason), False)
+
+
+def clash_at_start(run: Run, layout: Layout) -> Verdict | None:
+    """Find initial and boundary values that disagree where they meet."""
+    model = run.model
+    pieces = layout.pieces(model.lower, model.upper)
+    points = layout.collocate(pieces, np.full((len(pieces), len(model.lower)), 8))
+    assert points.start is not None
+    edge = points.boundary.x.copy()
+    edge[:, -1] = model.lower[-1]
+    inside = dict(prescribed(model.initial, run.tensor(points.start.x)))
+    for condition in model.boundary:
+        x = edge[condition.select(edge)]
+        initial = dict(prescribed(model.initial, run.tensor(x)))
+        later = dict(prescribed([condition.form], run.tensor(points.boundary.x)))
+        for unknown, values in prescribed([condition.form], run.tensor(x)):
+            if unknown in initial and len(x):
+                gaps = (values - initial[unknown]).abs()
+                size = max(inside[unknown].abs().max(), later[unknown].abs().max())
+                if gaps.max() > max(1e-3, 10 * (run.tol or 0)) * size:
+                    return Verdict(
+                        "stalled",
+                        f"The initial and boundary values of {model.unknowns[unknown]} differ by "
+                        f"{float(gaps.max()):.3g} at {_place(run, x[int(gaps.argmax())])}, so the "
+                        "solution jumps there. Away from that spot it is far more accurate.",
+                        "Try ramping the boundary value from the initial one.",
+                    )
+    return None
+
+
+def _place(run: Run, point: Array) -> str:
+    pairs = zip(run.model.coordinates, point, strict=True)
+    return ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
 
 
 def _half_order(orders: Array, slopes: Array, normals: Array, spatial: int) -> Array:

@@ -48,6 +48,8 @@ class Workshop:
         """By axis, the least half-width worth splitting."""
         self.enriched = any(family.kind != "singular" for family in self.spaces.extras)
         """Whether cells carry the other families' neurons too. Singular ones wait for a need."""
+        self.enrich_below = math.inf
+        """The residual below which they deserve another trial."""
 
     def prunes(self, mesh: Mesh) -> bool:
         """Whether to add polynomials by their promise and not by total degree."""
