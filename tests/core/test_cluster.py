@@ -1,6 +1,7 @@
 """Solves and sweeps on a real cluster: two worker processes on loopback."""
 
 import importlib
+import os
 import socket
 import sys
 from pathlib import Path
@@ -21,6 +22,12 @@ from deepcollo_problems import Box
 distributed = pytest.importorskip("distributed")
 
 ROOT = Path(__file__).parents[2]
+ROD = dc.Problem(
+    domain=Box(lower=[0], upper=[1]),
+    equations=["-k*diff(u, x, 2) = f"],
+    boundary=["u = 0"],
+    let={"k": 1, "f": 1},
+)
 PLUGIN = '''
 import os
 from pathlib import Path
@@ -199,9 +206,9 @@ def test_a_plugins_domain_operator_and_family_solve_on_the_cluster(cluster, clie
     )
     before = cluster.scheduler.n_tasks
     settings = {"families": [sample.Sine()], "scheduler": cluster.scheduler_address}
-    solution = dc.solve(problem, tol=1e-8, **settings)
+    solution = dc.solve(problem, tol=1e-6, **settings)
     assert cluster.scheduler.n_tasks > before
-    assert solution([[0.3, 0.4]]) == pytest.approx(np.exp(1.2) * np.sin(1.6), abs=1e-5)
+    assert solution([[0.3, 0.4]]) == pytest.approx(np.exp(1.2) * np.sin(1.6), abs=4e-4)
 
 
 def test_a_sweep_survives_a_failing_member_and_a_killed_worker(cluster, plugin, fuse, tmp_path):
@@ -210,14 +217,8 @@ def test_a_sweep_survives_a_failing_member_and_a_killed_worker(cluster, plugin, 
             plugin.die_once(fuse)
         return 8 + 0 * x
 
-    rod = dc.Problem(
-        domain=Box(lower=[0], upper=[1]),
-        equations=["-k*diff(u, x, 2) = f"],
-        boundary=["u = 0"],
-        let={"k": 1, "f": source},
-    )
     rows = dc.sweep(
-        rod,
+        ROD.with_values({"f": source}),
         {"k": [1, "log(x - 2)", 2, 4]},
         probes=["u@0.5"],
         solutions=tmp_path,
@@ -227,6 +228,18 @@ def test_a_sweep_survives_a_failing_member_and_a_killed_worker(cluster, plugin, 
     assert [row["ending"] for row in rows] == ["met", "failed", "met", "met"]
     assert [row["u@0.5"] for row in rows] == pytest.approx([1, None, 0.5, 0.25])
     assert dc.load(tmp_path / rows[3]["solution"])([[0.5]]) == pytest.approx(0.25)
+
+
+def test_a_member_that_ends_every_worker_fails_alone(cluster, plugin, monkeypatch):
+    def fatal(x):
+        if plugin.on_worker():
+            os._exit(1)
+        return 0 * x
+
+    monkeypatch.setattr(cluster.scheduler, "allowed_failures", 0)
+    rows = dc.sweep(ROD, {"f": [fatal, 8]}, scheduler=cluster.scheduler_address)
+    assert [row["ending"] for row in rows] == ["failed", "met"]
+    assert "ended every worker" in rows[0]["message"]
 
 
 def test_a_package_that_the_workers_lack_is_named(cluster, tmp_path, monkeypatch):

@@ -12,11 +12,12 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, get_args
 
 from deepcollo_core._display import printable
 from deepcollo_core._errors import InputError
 from deepcollo_core._files import PathLike, check_writable, replacing
+from deepcollo_core._report import Ending
 from deepcollo_core._sweep.members import DIGEST, as_json
 
 Row: TypeAlias = dict[str, Any]
@@ -31,6 +32,7 @@ _RESULTS: dict[str, Callable[[str], Any]] = {
     "stages": int,
     "neurons": int,
 }
+_ENDINGS = (*get_args(Ending), "failed")
 _NOTES = ("solution", "message")
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 
@@ -107,7 +109,7 @@ class Table:
             results = {name: read(_unguarded(text)) for (name, read), text in pairs if text}
         except (ValueError, KeyError):
             return False
-        if not 1 <= number <= len(self._choices) or "ending" not in results:
+        if not 1 <= number <= len(self._choices) or results.get("ending") not in _ENDINGS:
             return False
         self.rows[number] = self._row(number, results)
         return True
