@@ -98,7 +98,7 @@ class Adaptation:
         if self._trial is not None:
             (piece, before), self._trial = self._trial, None
             # Singular neurons are dear, so they stay only if they helped.
-            if attempt.misses[piece] > before / 4:
+            if attempt.misses[piece] > before / 2:
                 self._shop.enriched, self._shop.enrich_below = False, before / 30
         if attempt.failure is not None and self._may_shorten:
             raise SlabTooLong(attempt.mesh)
@@ -111,7 +111,7 @@ class Adaptation:
         found = fine.estimate
         if found.bound <= self._tol or fine.failure is not None:
             return fine
-        if shop.spaces.thin and len(fine.misses) > 1 and (found.aliased or not found.settled):
+        if fine.space.thinned and (found.aliased or not found.settled):
             shop.spaces.thin = False
             return self._afresh(coarse.mesh, coarse.degree, fine.step.field)
         if not found.settled:
@@ -136,6 +136,7 @@ class Adaptation:
             return Verdict("stalled", "The cells there cannot be made any smaller.")
         if not coarse.worst:
             return fine
+        shop.enrich_below = math.inf
         self.target = coarse.worst * float(np.clip(0.3 * self._tol / found.bound, 0.03, 0.3))
         most = self._degrees.most if len(fine.mesh.boxes) == 1 else self._degrees.working + 2
         return fine if fine.degree <= most and fine.worst <= 2 * self.target else coarse
@@ -190,6 +191,12 @@ class Adaptation:
             finer = foresight.for_layers(
                 self._run, mesh, current.space.points, field, marked, degree
             )
+        if (
+            finer is mesh
+            and np.median(misses) > 0.02 * misses.max()
+            and self._run.model.time is None
+        ):
+            finer = foresight.for_balance(self._run, mesh, current.space.points)
         if finer is mesh:
             if self._enrich(current):
                 return mesh, max(degree, current.degree)
@@ -210,7 +217,9 @@ class Adaptation:
         if len(model.lower) != 2 or not model.linear or current.degree + 2 > degrees.most:
             return False
         alike = len(marked) >= 4 and np.quantile(current.misses, 0.25) > 0.05 * current.worst
-        whole = all(piece.full for piece in current.mesh.pieces)
+        half = current.mesh.half
+        whole = all(piece.full for piece in current.mesh.pieces) and not self._shop.enriched
+        alike &= (half.max(axis=0) <= 4 * half.min(axis=0)).all()
         return bool(alike and whole and current.worst < 1e-2)
 
     def _for_newton(self, current: Attempt) -> tuple[Mesh, int]:

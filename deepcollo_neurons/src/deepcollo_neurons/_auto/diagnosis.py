@@ -20,6 +20,7 @@ class Diagnosis:
         self._record, self._record_size, self._idle = math.inf, 0, 0
         self._plateau: list[tuple[float, int]] = []
         self._surplus = False
+        self._flat: list[tuple[float, float]] = []
 
     def verdict(self, attempt: Attempt) -> Verdict | None:
         if attempt.failure is not None:
@@ -29,6 +30,7 @@ class Diagnosis:
         )
         return (
             found
+            or self._fold(attempt)
             or self._singular(attempt)
             or self._contradictory(attempt)
             or self._stalled(attempt)
@@ -40,6 +42,26 @@ class Diagnosis:
         back = 2 if attempt.worst < 1e-3 and reached > 0 else 4
         if len(self._reached) >= back and reached < 1.05 * self._reached[-back] + 1e-6:
             return wellposed.newton_verdict(reached)
+        return None
+
+    def _fold(self, attempt: Attempt) -> Verdict | None:
+        """Past a fold, the best fit sits where the linearisation turns singular."""
+        if self._run.model.linear:
+            return None
+        if not self._flat or not 0.8 < attempt.residual / (self._flat[0][0] + 1e-300) < 1.25:
+            self._flat = []
+        self._flat.append((attempt.residual, size := attempt.step.amplification))
+        if (
+            len(self._flat) >= 3
+            and size > max(30 * self._flat[0][1], 1e4)
+            and size * attempt.worst > 10
+        ):
+            return Verdict(
+                "no solution",
+                "Newton's method settles where the residual is least but not zero, and the "
+                "linearisation is singular there: the branch of solutions has turned back.",
+                "Try weaker forcing or, if a solution exists far from the guess, another guess.",
+            )
         return None
 
     def _singular(self, attempt: Attempt) -> Verdict | None:

@@ -76,7 +76,8 @@ def checked(
         bound, error = np.inf, max(bound, amplified)
     if not np.isfinite(error):
         bound = error = np.inf
-    aliased = bool(remaining > 4 * np.linalg.norm(fitted + noise))
+    plain = np.array([len(patch.blocks) == 1 for patch in fresh.patches])
+    aliased = bool(np.linalg.norm(excess[plain]) > 4 * np.linalg.norm(fitted + noise))
     return Estimate(
         error, bound, rounding, settled, margin, aliased, fresh.worst_point(check.residual)
     )

@@ -115,3 +115,26 @@ def for_stiffness(run: Run, mesh: Mesh, degree: int, field: Field | None = None)
         points = mesh.layout.collocate(mesh.pieces, np.ones((len(mesh.pieces), 1), dtype=int))
         mesh = for_layers(run, mesh, points, field, np.ones(len(mesh.pieces), dtype=bool), degree)
     return mesh.split_while(turning, run.tick)
+
+
+def for_balance(run: Run, mesh: Mesh, points: Collocation) -> Mesh:
+    """Grade the mesh about cells that are far smaller than a neighbour along their shared face.
+
+    The large cell cannot hold what the small one radiates, and least squares spreads that defect
+    over all cells, so no residual points at it.
+    """
+    seams = points.seams
+    if seams is None:
+        return mesh
+    faces = np.column_stack([mesh.box_of[seams.patch], mesh.box_of[seams.other], seams.axis])
+    faces = faces[np.concatenate([[True], (faces[1:] != faces[:-1]).any(axis=1)])]
+    small, large, axis = np.vstack([faces, faces[:, [1, 0, 2]]]).T
+    ratios = mesh.half[large] / mesh.half[small]
+    ratios[np.arange(len(axis)), axis] = 1.0
+    seeds = np.unique(small[ratios.max(axis=1) > 7])
+    factors = 2.0 ** np.arange(1, np.log2(ratios.max()) + 1)
+    if not len(seeds) or len(seeds) * len(factors) * len(mesh.boxes) > 3e6:
+        return mesh
+    reach = (factors[:, None, None] * mesh.half[seeds]).reshape(-1, mesh.half.shape[1])
+    centers = np.tile((mesh.lower[seeds] + mesh.upper[seeds]) / 2, (len(factors), 1))
+    return around(run, mesh, centers - 0.99 * reach, centers + 0.99 * reach, 2 * reach)

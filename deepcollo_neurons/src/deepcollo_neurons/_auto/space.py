@@ -30,6 +30,8 @@ class Space:
     """How much faster than its patch's width a typical neuron varies, for the row weights."""
     focus: Array | None = None
     """Places near which neurons vary faster still."""
+    thinned: bool = False
+    """Whether some faces have fewer points than their polynomials have coefficients."""
 
 
 class CellSpaces:
@@ -45,7 +47,7 @@ class CellSpaces:
         order = min(max(sum(term.order) for term in form.terms) for form in run.model.equations)
         # The higher the dimension, the more a grid exceeds the polynomials of a total degree.
         self._spare = 2 if dimension <= 2 else 1 if dimension == 3 else 2 - min(order, 2)
-        self._extra_width = 8 + math.ceil(2 * digits)
+        self._extra_width = 8 + math.ceil(3 * digits)
         self._extra_blocks: WeakKeyDictionary[Piece, tuple[Neurons, ...]] = WeakKeyDictionary()
         self._complete: dict[int, Neurons] = {}
 
@@ -65,15 +67,19 @@ class CellSpaces:
             )
             for piece in mesh.pieces
         )
-        points = self._points(mesh, patches, degree, None)
+        orders, faces, thinned = self._orders(mesh, patches, degree), None, False
+        if orders.shape[1] in (2, 3) and len(patches) > 1:
+            faces = seam_orders(self._run, patches, orders, degree, self.thin)
+            thinned = bool(faces.min() <= degree)
+        points = mesh.layout.collocate(mesh.pieces, orders, None, faces)
         if enriched:
             points = close_in(self._run.model, patches, points, self.focus, 1.0)
-        return Space(patches, points, SHARPNESS, self.focus if len(self.focus) else None)
+        return Space(patches, points, SHARPNESS, self.focus if len(self.focus) else None, thinned)
 
     def fresh_points(self, mesh: Mesh, space: Space, degree: int) -> Collocation:
-        points = self._points(mesh, space.patches, degree, self._run.rng)
-        shift = self._run.rng.uniform(0.3, 0.7)
-        return close_in(self._run.model, space.patches, points, self.focus, shift)
+        rng = self._run.rng
+        points = mesh.layout.collocate(mesh.pieces, self._orders(mesh, space.patches, degree), rng)
+        return close_in(self._run.model, space.patches, points, self.focus, rng.uniform(0.3, 0.7))
 
     def extra_blocks(self, piece: Piece) -> tuple[Neurons, ...]:
         """What the other families offer for a piece: singular neurons, near a corner."""
@@ -86,9 +92,8 @@ class CellSpaces:
             self._extra_blocks[piece] = tuple(block for block in offers if block is not None)
         return self._extra_blocks[piece]
 
-    def _points(
-        self, mesh: Mesh, patches: tuple[Patch, ...], degree: int, rng: np.random.Generator | None
-    ) -> Collocation:
+    def _orders(self, mesh: Mesh, patches: tuple[Patch, ...], degree: int) -> Array:
+        """Points [patches, d] along each axis."""
         dimension = mesh.lower.shape[1]
         held = patches[0].blocks[0].width
         if dimension > 3:
@@ -98,7 +103,4 @@ class CellSpaces:
         spare = np.array([self._spare if piece.full else 2 for piece in mesh.pieces])
         orders = np.repeat((degree + spare + extra.astype(int))[:, None], dimension, axis=1)
         self._run.reserve(400.0 * len(patches) * min(int(orders.max()) ** dimension, 8 * held))
-        faces = None
-        if rng is None and dimension in (2, 3) and len(patches) > 1:
-            faces = seam_orders(self._run, patches, orders, degree, self.thin)
-        return mesh.layout.collocate(mesh.pieces, orders, rng, faces)
+        return orders
