@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
 
 Parameters: TypeAlias = Mapping[str, Tensor]
 Guide: TypeAlias = Mapping[Order, Tensor] | None
+
+# Torch keeps the state of forward-mode differentiation for the whole process.
+_FORWARD_MODE = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +84,8 @@ class Family(Component):
             for axis, count in enumerate(order):
                 for _ in range(count):
                     function = _along(function, axis)
-            results.append(function(points))
+            with _FORWARD_MODE:
+                results.append(function(points))
         return results
 
     def rows(

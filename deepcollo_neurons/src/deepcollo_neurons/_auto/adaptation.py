@@ -132,12 +132,13 @@ class Adaptation:
                 "Rounding in float64, as this problem amplifies it, is as large as the tolerance.",
                 "Try a looser tol, or give atol if an unknown is zero.",
             )
-        if coarse.worst > 2 * self.target:
+        if coarse.worst > max(2 * self.target, coarse.open_misses.max()):
             return Verdict("stalled", "The cells there cannot be made any smaller.")
         if not coarse.worst:
             return fine
         shop.enrich_below = math.inf
-        self.target = coarse.worst * float(np.clip(0.3 * self._tol / found.bound, 0.03, 0.3))
+        shortfall = float(np.clip(0.3 * self._tol / found.bound, 0.03, 0.3))
+        self.target = min(self.target, coarse.worst * shortfall)
         most = self._degrees.most if len(fine.mesh.boxes) == 1 else self._degrees.working + 2
         return fine if fine.degree <= most and fine.worst <= 2 * self.target else coarse
 

@@ -95,6 +95,9 @@ def enlarged(shop: Workshop, base: Attempt, degree: int, check: bool, patient: b
         )
         fresh = fitter.discretize(space, shop.spaces.fresh_points(mesh, space, degree))
         attempt.estimate = estimate.checked(fitter, base.step, step, start, moved, fresh)
+        # What the fitted points missed must steer the refinement, from either attempt.
+        attempt.misses = np.maximum(attempt.misses, attempt.estimate.misses)
+        base.misses = np.maximum(base.misses, attempt.misses)
     return attempt
 
 

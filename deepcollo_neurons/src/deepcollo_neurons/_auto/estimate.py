@@ -24,6 +24,10 @@ class Estimate:
     """The bound's factor on the last change."""
     aliased: bool = False
     """Whether fresh points see far more residual than the fitted ones."""
+    moved: float = 0.0
+    """The last change, and so about the error of the stage before."""
+    misses: Array | float = 0.0
+    """By patch, on fresh points and beyond rounding."""
     worst_point: tuple[float, ...] | None = None
 
 
@@ -79,5 +83,13 @@ def checked(
     plain = np.array([len(patch.blocks) == 1 for patch in fresh.patches])
     aliased = bool(np.linalg.norm(excess[plain]) > 4 * np.linalg.norm(fitted + noise))
     return Estimate(
-        error, bound, rounding, settled, margin, aliased, fresh.worst_point(check.residual)
+        error,
+        bound,
+        rounding,
+        settled,
+        margin,
+        aliased,
+        moved,
+        excess,
+        fresh.worst_point(check.residual),
     )

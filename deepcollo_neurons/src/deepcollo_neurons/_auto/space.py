@@ -46,7 +46,9 @@ class CellSpaces:
         dimension = len(run.model.lower)
         order = min(max(sum(term.order) for term in form.terms) for form in run.model.equations)
         # The higher the dimension, the more a grid exceeds the polynomials of a total degree.
-        self._spare = 2 if dimension <= 2 else 1 if dimension == 3 else 2 - min(order, 2)
+        self._spare = {1: 12, 2: 2 if order else 4, 3: 1 if order else 3}.get(
+            dimension, 2 - min(order, 2)
+        )
         self._extra_width = 8 + math.ceil(3 * digits)
         self._extra_blocks: WeakKeyDictionary[Piece, tuple[Neurons, ...]] = WeakKeyDictionary()
         self._complete: dict[int, Neurons] = {}
@@ -100,7 +102,9 @@ class CellSpaces:
             degree = next(p for p in itertools.count(2) if width(p, dimension) >= 0.8 * held)
         # Singular neurons nearly solve the equation, so the rim alone must tell them apart.
         extra = np.ceil(np.array([patch.width - held for patch in patches]) / 6 ** (dimension - 1))
-        spare = np.array([self._spare if piece.full else 2 for piece in mesh.pieces])
+        spare = np.array(
+            [self._spare if piece.full else max(self._spare, 2) for piece in mesh.pieces]
+        )
         orders = np.repeat((degree + spare + extra.astype(int))[:, None], dimension, axis=1)
         self._run.reserve(400.0 * len(patches) * min(int(orders.max()) ** dimension, 8 * held))
         return orders

@@ -28,6 +28,8 @@ def solve_steady(shop: Workshop) -> Verdict:
 
     def report(attempt: Attempt) -> None:
         found, step = attempt.estimate, attempt.step
+        if attempt.change is not None and run.stages[-1].kept:
+            run.estimated_error = max(run.estimated_error, found.moved)
         # An estimate above one says nothing, and so ranks nothing.
         better = found.error <= run.estimated_error or run.estimated_error >= 1
         run.record(
