@@ -62,7 +62,7 @@ def _failures_explained(client: Any) -> Iterator[None]:
         ) from None
     except Exception as error:
         # A lost scheduler shows as many kinds of error, depending on the call that meets it.
-        broken = isinstance(error, CancelledError | distributed.comm.CommClosedError)
+        broken = isinstance(error, CancelledError | distributed.comm.core.CommClosedError)
         if broken or client.status != "running":
             raise Stop(
                 "interrupted",
