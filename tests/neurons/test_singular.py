@@ -221,7 +221,7 @@ def test_no_cut_crosses_a_patch(wall):
 def test_nothing_is_offered_where_the_solution_is_smooth():
     assert patch_with(model_of(), lower=[0.4, 0.4], upper=[0.5, 0.5]) is None
     assert patch_with(model_of({"kind": "ball", "center": [0, 0], "radius": 1})) is None
-    assert patch_with(model_of({"kind": "box", "lower": [0] * 3, "upper": [1] * 3})) is None
+    assert patch_with(model_of({"kind": "ball", "center": [0] * 3, "radius": 1})) is None
     assert patch_with(model_of(SQUARE, periodic=["x"])) is None
     assert patch_with(model_of(SQUARE, equations=["diff(u, x, 2) = diff(u, y, 2)"])) is None
 

@@ -12,6 +12,7 @@ from deepcollo_neurons._singular.cuts import Cut, trace_cut
 from deepcollo_neurons._singular.degenerate import degenerate_points, logarithms
 from deepcollo_neurons._singular.frozen import freeze
 from deepcollo_neurons._singular.places import FULL_TURN, Sector, find_places, find_sectors
+from deepcollo_neurons._singular.plane import Plane
 from deepcollo_neurons._singular.powers import Table, degree, tabulate
 from deepcollo_neurons._singular.series import Series, expand
 
@@ -66,7 +67,8 @@ class Atlas:
 
     def _analyse(self, place: Corner) -> list[Site]:
         model, inside = self._model, place.opening == FULL_TURN
-        sectors = find_sectors(model, place)
+        plane = Plane.of(model)
+        sectors = find_sectors(model, place, plane)
         # An interface may move in time, and a cut must stay out of its region throughout.
         if not sectors or (inside and model.time is not None):
             return []
@@ -74,7 +76,7 @@ class Atlas:
             angles = [(sector.start + sector.stop) / 2 + np.pi for sector in sectors]
         else:
             angles = [place.start + place.opening / 2 + np.pi] * len(sectors)
-        expansions = expand(freeze(model, place, sectors), angles, self._solved)
+        expansions = expand(freeze(model, place, sectors, plane), angles, self._solved)
         sites = []
         for sector, angle, series in zip(sectors, angles, expansions, strict=False):
             if series.shapes:

@@ -8,14 +8,15 @@ import torch
 
 from deepcollo_core import Corner
 from deepcollo_core.engine import Array, Form, Model, Term
-from deepcollo_neurons._singular.places import FULL_TURN, Sector, extent, heading, with_time
+from deepcollo_neurons._singular.places import FULL_TURN, Sector, extent, heading
+from deepcollo_neurons._singular.plane import Plane
 
 # Far enough for a condition's `where` to tell the sides apart; then twice that; then far enough
 # to see a coefficient vary.
 _PROBES = np.array([1e-6, 2e-6, 1e-3])
 
 Stencil = dict[Term, float]
-"""A form's coefficients at the point, by unknown and derivative in space."""
+"""A form's coefficients at the point, by unknown and derivative in the plane."""
 
 
 class Frozen(NamedTuple):
@@ -48,22 +49,22 @@ class Wedge:
     curved: bool
 
 
-def freeze(model: Model, place: Corner, sectors: list[Sector]) -> Wedge:
+def freeze(model: Model, place: Corner, sectors: list[Sector], plane: Plane) -> Wedge:
     """Freeze the model's forms at a place."""
     terms = [term for form in model.equations for term in form.terms]
     highest = [
-        max((sum(t.order[:2]) for t in terms if t.unknown == unknown), default=0)
+        max((sum(plane.within(t.order)) for t in terms if t.unknown == unknown), default=0)
         for unknown in range(len(model.unknowns))
     ]
     lags = [max(highest) - order for order in highest]
 
     def probes(angle: float) -> Array:
-        return with_time(model, place.point + extent(model) * _PROBES[:, None] * heading(angle))
+        return plane.lift(model, place.point + extent(model) * _PROBES[:, None] * heading(angle))
 
     def along(forms: tuple[Form, ...], angle: float, turn: int, region: int) -> list[Frozen]:
         normals = np.zeros((len(_PROBES), len(model.coordinates)))
-        normals[:, :2] = heading(angle + turn * np.pi / 2)
-        return [_freeze_form(model, form, probes(angle), normals, region, lags) for form in forms]
+        normals[:, plane.across] = heading(angle + turn * np.pi / 2)
+        return [_freeze_form(plane, form, probes(angle), normals, region, lags) for form in forms]
 
     def side(angle: float, turn: int, region: int) -> list[Frozen]:
         forms = tuple(entry.form for entry in model.boundary if entry.select(probes(angle)[:1])[0])
@@ -87,7 +88,7 @@ def freeze(model: Model, place: Corner, sectors: list[Sector]) -> Wedge:
         if inside
         else [side(first.start, -1, first.region), side(last.stop, 1, last.region)],
         interfaces=interfaces,
-        curved=not inside and _is_curved(model, place),
+        curved=not inside and model.domain.dimension == 2 and _is_curved(model, place),
     )
 
 
@@ -102,7 +103,7 @@ def isotropic_slope(stencil: Stencil) -> Array | None:
 
 
 def _freeze_form(
-    model: Model, form: Form, points: Array, normals: Array, region: int, lags: list[int]
+    plane: Plane, form: Form, points: Array, normals: Array, region: int, lags: list[int]
 ) -> Frozen:
     at, regions = torch.as_tensor(points), np.full(len(points), region)
     # A nonlinear form is frozen about a constant. One is less often degenerate than zero.
@@ -111,8 +112,12 @@ def _freeze_form(
     slopes = form.linearize(at, state, direction, regions).slopes.numpy()
     slopes = np.where(np.isfinite(slopes), slopes, 0.0)
     limit = 2 * slopes[0] - slopes[1]
-    ranks = np.array([sum(term.order[:2]) + lags[term.unknown] for term in form.terms], dtype=int)
-    spatial = np.array([not any(term.order[2:]) for term in form.terms], dtype=bool)
+    ranks = np.array(
+        [sum(plane.within(term.order)) + lags[term.unknown] for term in form.terms], dtype=int
+    )
+    spatial = np.array(
+        [sum(plane.within(term.order)) == sum(term.order) for term in form.terms], dtype=bool
+    )
     present = spatial & (np.abs(limit) > 1e-5 * np.abs(slopes[2]))
     if not present.any():
         return Frozen(form.label, {}, frozenset(), False, False, np.zeros(len(points)))
@@ -125,7 +130,8 @@ def _freeze_form(
     return Frozen(
         label=form.label,
         principal={
-            Term(form.terms[i].unknown, form.terms[i].order[:2]): float(limit[i]) for i in chosen
+            Term(form.terms[i].unknown, plane.within(form.terms[i].order)): float(limit[i])
+            for i in chosen
         },
         drops=frozenset(int(top - rank) for rank in ranks[others]),
         varies=not form.linear or bool((np.ptp(slopes, axis=0) > 1e-12 * np.abs(slopes[2])).any()),

@@ -7,6 +7,7 @@ import numpy as np
 
 from deepcollo_core import Corner
 from deepcollo_core.engine import Array, Layout, Model
+from deepcollo_neurons._singular.plane import Plane
 
 FULL_TURN = 2 * np.pi
 _GRID = 96
@@ -22,7 +23,7 @@ class Sector(NamedTuple):
 
 def extent(model: Model) -> float:
     """The length that probing distances are fractions of."""
-    return float((model.upper - model.lower)[:2].min())
+    return float((model.upper - model.lower)[: model.domain.dimension].min())
 
 
 def heading(angles: Array | float) -> Array:
@@ -31,9 +32,7 @@ def heading(angles: Array | float) -> Array:
 
 def with_time(model: Model, points: Array) -> Array:
     """Points of the plane, at the middle of the time span if there is one."""
-    if model.time is None:
-        return points
-    return np.column_stack([points, np.full(len(points), np.mean(model.time))])
+    return Plane.of(model).lift(model, points)
 
 
 def find_places(model: Model) -> list[Corner]:
@@ -58,7 +57,7 @@ def find_places(model: Model) -> list[Corner]:
     return [place for place in places if not _on_periodic_face(model, place, near)]
 
 
-def find_sectors(model: Model, place: Corner) -> list[Sector]:
+def find_sectors(model: Model, place: Corner, plane: Plane) -> list[Sector]:
     """The sectors around a place, anticlockwise. Inside the domain they start at an interface."""
     start, stop = place.start, place.start + place.opening
     if not model.dividers:
@@ -67,7 +66,7 @@ def find_sectors(model: Model, place: Corner) -> list[Sector]:
     inside = place.opening == FULL_TURN
 
     def regions(angles: Array, distance: float = radius) -> Array:
-        return model.regions(with_time(model, place.point + distance * heading(angles)))
+        return model.regions(plane.lift(model, place.point + distance * heading(angles)))
 
     # The odd offset keeps probes off the axes, where interfaces like to lie.
     probes = (

@@ -1,0 +1,128 @@
+"""A solid's edges: found once, and each analysed when a patch first comes near it."""
+
+from collections import defaultdict
+from typing import NamedTuple
+from weakref import WeakKeyDictionary, proxy
+
+import numpy as np
+
+from deepcollo_core.engine import Array, Model, Patch
+from deepcollo_neurons._singular.edges import Edge, Sheet, find_edges, knots_of, trace_sheet
+from deepcollo_neurons._singular.frozen import freeze
+from deepcollo_neurons._singular.places import find_sectors
+from deepcollo_neurons._singular.powers import Offer, degree, tabulate
+from deepcollo_neurons._singular.series import Series, expand
+
+# A degree along an edge costs as much of the budget as this much degree across it.
+_LENGTH_COST = 0.5
+# The neurons of a patch and of one edge, in units of the width for a point of the plane.
+_PER_PATCH, _PER_EDGE = 12.0, 3.0
+_HIGHEST_ALONG = 14
+_REACH = 0.3
+
+
+class Ridge(NamedTuple):
+    """One sector along an edge."""
+
+    edge: Edge
+    region: int
+    sheet: Sheet
+    series: Series
+
+
+class Solid:
+    """The edges of one steady model in three dimensions, widest first."""
+
+    def __init__(self, model: Model) -> None:
+        self._model: Model = proxy(model)  # The cache must not keep its own key alive.
+        self._knots = knots_of(model)
+        self.edges = sorted(find_edges(model, self._knots), key=lambda edge: -edge.corner.opening)
+        self._ridges: dict[int, list[Ridge]] = {}
+        self._solved: list[dict[object, list[complex]]] = [{}, {}, {}]
+
+    def offers(
+        self, patch: Patch, width: int, reach: float, most: int
+    ) -> tuple[list[Offer], Array]:
+        """The most singular terms of up to `most` edges, which share one budget.
+
+        With them come the vertices [n, 2, 3] where they meet: positions, and scales by axis.
+        """
+        gaps = np.array([edge.gap(patch.lower, patch.upper) for edge in self.edges])
+        radius = _REACH * reach * float(np.linalg.norm(patch.upper - patch.lower))
+        nearby = np.flatnonzero(gaps <= radius)
+        ridges = [
+            ridge
+            for index in nearby[np.argsort(gaps[nearby] > 0, kind="stable")][:most]
+            for ridge in self._ridges_of(index)
+            if ridge.region == patch.region and ridge.sheet.misses(patch.lower, patch.upper)
+        ]
+        if not ridges:
+            return [], np.zeros((0, 2, 3))
+        along = _LENGTH_COST * np.arange(_HIGHEST_ALONG + 1)
+        costs = [
+            np.add.outer([degree(shape) for shape in ridge.series.shapes], along).round(6)
+            for ridge in ridges
+        ]
+        limit = _last_afforded(np.concatenate(costs), _PER_PATCH * width)
+        offers = []
+        for (edge, _, _, series), cost in zip(ridges, costs, strict=True):
+            chosen = np.argwhere(cost <= min(limit, _last_afforded(cost, _PER_EDGE * width)))
+            if len(chosen):
+                table = tabulate([(series.shapes[shape], count) for shape, count in chosen])
+                offers.append(
+                    Offer(np.array(edge.corner.point), series.slope, table, edge.plane.axis)
+                )
+        return offers, self._vertices(ridges, patch, radius)
+
+    def _vertices(self, ridges: list[Ridge], patch: Patch, radius: float) -> Array:
+        """Where three right-angled edges end, with the scales that make the operator isotropic."""
+        model, found = self._model, []
+        if len(model.unknowns) > 1 or max(sum(t.order) for t in model.equations[0].terms) != 2:
+            ridges = []
+        ends: dict[tuple[float, ...], dict[int, tuple[int, Array]]] = defaultdict(dict)
+        for (plane, corner, spans), _, _, series in ridges:
+            for (_, side), height in np.ndenumerate(spans if corner.opening < 2 else spans[:0]):
+                point = np.insert(corner.point, plane.axis, height)
+                ends[tuple(point)][plane.axis] = 1 - 2 * side, np.abs(series.slope)
+        for position, meeting in ends.items():
+            if len(meeting) == 3:
+                signs, slopes = zip(*(meeting[axis] for axis in range(3)), strict=True)
+                scales = signs * np.append(slopes[2] / slopes[2][0], slopes[1][1] / slopes[1][0])
+                offsets = np.array([patch.lower, patch.upper]) - position
+                gap = np.linalg.norm(np.maximum(offsets[0], -offsets[1]).clip(0.0))
+                # The opposite octant must stay clear. Its edges are the ridges' own lines.
+                behind = (offsets * signs).min(axis=0) < -8 * model.domain.slack
+                if gap <= radius and behind.sum() < 2:
+                    found.append([position, scales])
+        return np.reshape(found, (-1, 2, 3))
+
+    def _ridges_of(self, index: int) -> list[Ridge]:
+        if index not in self._ridges:
+            model, edge = self._model, self.edges[index]
+            plane, corner = edge.plane, edge.corner
+            sectors = find_sectors(model, corner, plane)
+            angle = corner.start + corner.opening / 2 + np.pi
+            wedge = freeze(model, corner, sectors, plane)
+            expansions = expand(wedge, [angle] * len(sectors), self._solved[plane.axis])
+            sheet = trace_sheet(model, self._knots, edge, angle)
+            self._ridges[index] = [
+                Ridge(edge, sector.region, sheet, series)
+                for sector, series in zip(sectors, expansions, strict=False)
+                if series.shapes
+            ]
+        return self._ridges[index]
+
+
+def _last_afforded(costs: Array, budget: float) -> float:
+    """The highest cost within a budget. Terms of one cost go together, which keeps symmetries."""
+    levels, counts = np.unique(costs, return_counts=True)
+    return float(levels[max(np.count_nonzero(counts.cumsum() <= budget) - 1, 0)])
+
+
+_SOLIDS: WeakKeyDictionary[Model, Solid] = WeakKeyDictionary()
+
+
+def solid_of(model: Model) -> Solid:
+    if model not in _SOLIDS:
+        _SOLIDS[model] = Solid(model)
+    return _SOLIDS[model]
