@@ -51,7 +51,10 @@ def exact_truth(problem: Problem) -> Truth | None:
     duration = 1.0 if model.time is None else model.time[1] - model.time[0]
     weights = np.zeros(len(points))
     weights[: len(interior)] = model.domain.measure() * duration / len(interior)
-    values = {name: form.residual(torch.as_tensor(points)).numpy() for name, form in forms.items()}
+    values = {
+        name: form.residual(torch.as_tensor(points, device="cpu")).numpy()
+        for name, form in forms.items()
+    }
     known = np.isfinite(list(values.values())).all(axis=0)
     if not known.any():
         return None

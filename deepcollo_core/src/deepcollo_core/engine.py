@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from deepcollo_core._lazy import lazy_exports
 
 _HOMES = {
+    "small_operations": "_engine.threads",
     "Discretization": "_engine.discretization",
     "Linearized": "_engine.discretization",
     "NotFinite": "_engine.discretization",
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from deepcollo_core._engine.patch import Patch, orders_below
     from deepcollo_core._engine.run import Run, Stop, Verdict
     from deepcollo_core._engine.system import System
+    from deepcollo_core._engine.threads import small_operations
     from deepcollo_core._geometry.layout import Layout
     from deepcollo_core._geometry.points import Collocation, Piece, Points, Seams
     from deepcollo_core._language.functions import compile_function
@@ -79,4 +81,5 @@ __all__ = [
     "compile_function",
     "factor_rows",
     "orders_below",
+    "small_operations",
 ]

@@ -129,7 +129,7 @@ class _Tables:
     def __init__(self, points: Tensor, size: int) -> None:
         self.size = size
         angles = points.movedim(-1, 0).clamp(-1, 1).acos().contiguous().unsqueeze(-2)
-        multiples = torch.arange(self.size).to(points)[:, None]
+        multiples = torch.arange(self.size, dtype=points.dtype, device=points.device)[:, None]
         self._known = {
             (axis, 0): table for axis, table in enumerate((multiples * angles).cos().unbind())
         }

@@ -13,7 +13,10 @@ from deepcollo_core._engine.locate import bisect
 from deepcollo_core._engine.patch import Patch
 from deepcollo_core._engine.pattern import Pattern
 from deepcollo_core._engine.run import Run
+from deepcollo_core._engine.threads import each, operation
 from deepcollo_core._types import Array
+
+_Block = tuple[Tensor, Tensor, Tensor, Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,12 @@ def _merge(first: Array, second: Array) -> Merge:
     return Merge(orders[0], orders[1], shared, np.concatenate(kept))
 
 
+def _second_half(steps: Sequence[int | Merge]) -> int:
+    """Where the last merge's second group begins."""
+    depths = np.cumsum([1 if isinstance(step, int) else -1 for step in steps[:-1]])
+    return int(np.flatnonzero(depths == 1)[-1]) + 1
+
+
 def memory(steps: Sequence[int | Merge]) -> float:
     """Bytes for the factor and its largest front."""
     sizes = [(len(s.shared), len(s.shared) + len(s.kept)) for s in steps if isinstance(s, Merge)]
@@ -81,24 +90,36 @@ class LinkFactor:
         orthogonal: bool,
         run: Run,
     ) -> None:
-        self._blocks: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
-        stack: list[Tensor] = []
+        self._element, self._orthogonal, self._run = element, orthogonal, run
+        # Halves of the tree are independent, and so make tasks.
+        cut = _second_half(steps)
+        flops = sum(self._flops(step) for step in steps[:-1] if isinstance(step, Merge))
+        halves = each(lambda part: self._reduce(part, []), [steps[:cut], steps[cut:-1]], flops)
+        self._blocks = halves[0][0] + halves[1][0]
+        self._blocks += self._reduce(steps[-1:], [half[1] for half in halves])[0]
+
+    def _flops(self, merge: Merge) -> float:
+        size = len(merge.shared) + len(merge.kept)
+        return 2.0 * size**2 * (size if self._orthogonal else len(merge.shared))
+
+    def _reduce(
+        self, steps: Sequence[int | Merge], stack: list[Tensor]
+    ) -> tuple[list[_Block], Tensor]:
+        blocks, reduce = [], reduce_roots if self._orthogonal else _reduce_normal
         for step in steps:
             if isinstance(step, int):
-                stack.append(element(step))
+                stack.append(self._element(step))
                 continue
-            run.tick()
-            size = len(step.shared) + len(step.kept)
-            run.afford(2.0 * size**2 * (size if orthogonal else len(step.shared)))
+            self._run.afford(self._flops(step))
             second, first = stack.pop(), stack.pop()
-            pivot, coupling, rest = (reduce_roots if orthogonal else _reduce_normal)(
-                step, first, second
-            )
+            with operation(self._flops(step)):
+                pivot, coupling, rest = reduce(step, first, second)
             stack.append(rest)
             if len(step.shared):
                 shared = torch.as_tensor(step.shared, device=rest.device)
                 kept = torch.as_tensor(step.kept, device=rest.device)
-                self._blocks.append((shared, kept, pivot, coupling))
+                blocks.append((shared, kept, pivot, coupling))
+        return blocks, stack[0]
 
     def forward(self, values: Tensor) -> Tensor:
         """R^-T values, for values [links, k]."""

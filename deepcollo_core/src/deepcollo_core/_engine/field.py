@@ -12,6 +12,7 @@ from torch import Tensor
 
 from deepcollo_core._engine.locate import Locator
 from deepcollo_core._engine.patch import Patch, to_local
+from deepcollo_core._engine.threads import each
 from deepcollo_core._types import Array, Order, Term
 
 # Points evaluated at once across patches: few enough to stay in cache.
@@ -55,6 +56,7 @@ class Field:
         by_patch = np.argsort(owners, kind="stable")
         starts = np.searchsorted(owners[by_patch], np.arange(len(self.patches) + 1))
         counts = np.diff(starts)
+        batches = []
         for members in self._alike:
             members = members[counts[members] > 0]
             members = members[np.argsort(-counts[members], kind="stable")]
@@ -62,13 +64,16 @@ class Field:
                 longest = counts[members[0]]
                 similar = np.count_nonzero(2 * counts[members] > longest)
                 batch, members = np.split(members, [min(similar, max(1, _BATCH // longest))])
-                # Shorter patches repeat their last point, so that the batch is rectangular.
-                within = np.minimum(np.arange(longest), counts[batch, None] - 1)
-                index = torch.as_tensor(
-                    by_patch[starts[batch, None] + within], device=points.device
-                )
-                values = self._batch_jets(batch, points[index], orders)
-                result.index_copy_(1, index.ravel(), values.flatten(1, 2))
+                batches.append(batch)
+
+        def evaluate(batch: Array) -> tuple[Tensor, Tensor]:
+            # Shorter patches repeat their last point, so that the batch is rectangular.
+            within = np.minimum(np.arange(counts[batch[0]]), counts[batch, None] - 1)
+            index = torch.as_tensor(by_patch[starts[batch, None] + within], device=points.device)
+            return index.ravel(), self._batch_jets(batch, points[index], orders).flatten(1, 2)
+
+        for index, values in each(evaluate, batches, 2e3 * result.numel() * (len(batches) > 1)):
+            result.index_copy_(1, index, values)
         return result
 
     @cached_property

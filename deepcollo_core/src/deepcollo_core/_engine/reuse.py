@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from deepcollo_core._engine.factors import Factor, OwnFactor
-from deepcollo_core._engine.pattern import Rows
+from deepcollo_core._engine.pattern import PatchRows, Rows
 from deepcollo_core._engine.run import Run
+from deepcollo_core._engine.threads import each
 from deepcollo_core._types import Array
 
 _IDLE_BYTES = 2e8
 """Kept for factors that the present system does not use."""
+
+
+@dataclass(eq=False)
+class _Entry:
+    numbers: Array
+    size: int
+    held: int = 0
+    """The bytes of another entry that this one keeps alive."""
+    factor: Any = None
 
 
 class FactorCache:
@@ -22,7 +33,7 @@ class FactorCache:
 
     def __init__(self, run: Run, slack: float) -> None:
         self._run, self._slack = run, slack
-        self._known: OrderedDict[Hashable, tuple[Array, Any, int]] = OrderedDict()
+        self._known: OrderedDict[Hashable, _Entry] = OrderedDict()
 
     def factors(self, rows: Rows, reserved: float) -> list[Factor]:
         """Each patch's factor, leaving `reserved` bytes of the budget free."""
@@ -45,39 +56,53 @@ class FactorCache:
         self._run.reserve(needed)
         self._forget(sizes, spare=min(_IDLE_BYTES, (self._run.max_memory - needed) / 2))
 
-        floors = self._run.tensor(rows.floors)
-        factors = []
-        for index, (first, second) in enumerate(keys):
-            mine = numbers[starts[index] : starts[index + 1]]
-            factor: Factor | None = self._find(second, mine)
-            if factor is None:
-                self._run.tick()
-                self._run.afford(sizes[first] / 4 * rows.patches[index].width * unknowns)
-                own_part, rest = rows.of_patch(index).split(own_rows[index])
-                head = mine[: own_rows[index]]
-                own = self._find(first, head) or OwnFactor(own_part, floors)
-                self._known[first] = head.copy(), own, sizes[first]
-                self._run.afford(sizes[second] / 4 * own.width)
-                factor = Factor(own, rest)
-                self._known[second] = mine.copy(), factor, sizes[second]
-            factors.append(factor)
-        return factors
+        return self._complete(rows, keys, np.split(numbers, starts[1:-1]), sizes)
 
-    def _find(self, key: Hashable, numbers: Array) -> Any:
-        if key not in self._known:
+    def _complete(
+        self,
+        rows: Rows,
+        keys: Sequence[tuple[Hashable, Hashable]],
+        numbers: Sequence[Array],
+        sizes: dict[Any, int],
+    ) -> list[Factor]:
+        """Find each patch's factor, and make the missing ones."""
+        run, floors = self._run, self._run.tensor(rows.floors)
+        entries: list[_Entry] = []
+        new_own: list[tuple[_Entry, PatchRows]] = []
+        new: list[tuple[_Entry, _Entry, PatchRows | None]] = []
+        for index, ((first, second), mine) in enumerate(zip(keys, numbers, strict=True)):
+            if (entry := self._find(second, mine)) is None:
+                head, rest = rows.of_patch(index).split(rows.pattern.own[index])
+                if (own := self._find(first, mine[: len(head.x)])) is None:
+                    own = self._known[first] = _Entry(mine[: len(head.x)].copy(), sizes[first])
+                    new_own.append((own, head))
+                entry = self._known[second] = _Entry(mine.copy(), sizes[second], own.size)
+                new.append((entry, own, rest))
+            entries.append(entry)
+        width = rows.patches[0].width * rows.weights.shape[2]
+
+        def first_step(job: tuple[_Entry, PatchRows]) -> None:
+            run.afford(job[0].size * width / 4)
+            job[0].factor = OwnFactor(job[1], floors)
+
+        def second_step(job: tuple[_Entry, _Entry, PatchRows | None]) -> None:
+            run.afford(job[0].size * width / 4)
+            job[0].factor = Factor(job[1].factor, job[2])
+
+        each(first_step, new_own, sum(job[0].size for job in new_own) * width / 4)
+        each(second_step, new, sum(job[0].size for job in new) * width / 4)
+        return [entry.factor for entry in entries]
+
+    def _find(self, key: Hashable, numbers: Array) -> _Entry | None:
+        if (entry := self._known.get(key)) is None:
             return None
-        known, factor, _ = self._known[key]
         self._known.move_to_end(key)
-        return factor if np.abs(known - numbers).max() <= self._slack else None
+        return entry if np.abs(entry.numbers - numbers).max() <= self._slack else None
 
     def _forget(self, wanted: dict[Any, int], spare: float) -> None:
         idle = [key for key in reversed(self._known) if key not in wanted]
         for key in idle:
-            factor, size = self._known[key][1:]
-            # A patch's factor keeps the first step's alive.
-            spare -= size + (
-                8 * factor.own.height * factor.width if isinstance(factor, Factor) else 0
-            )
+            spare -= self._known[key].size + self._known[key].held
             if spare < 0:
                 del self._known[key]
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from deepcollo_core._components.family import Family
 from deepcollo_core._components.sampler import Sampler
 from deepcollo_core._engine.field import Field
+from deepcollo_core._engine.threads import operation
 from deepcollo_core._report import Ending, Stage
 
 if TYPE_CHECKING:
@@ -80,10 +81,10 @@ class Run:
 
     def afford(self, flops: float) -> None:
         """Stop now if one uninterruptible piece of dense algebra would overrun the time."""
-        if flops > 1e10 and math.isfinite(self.max_time):
-            self.tick()
-            if self.seconds + flops / self._speed > 1.05 * self.max_time + 0.5:
-                raise Stop("out of time", "The next stage would not finish in the time left.")
+        self.tick()
+        long = flops > 1e10 and math.isfinite(self.max_time)
+        if long and self.seconds + flops / self._speed > 1.05 * self.max_time + 0.5:
+            raise Stop("out of time", "The next stage would not finish in the time left.")
 
     @cached_property
     def _speed(self) -> float:
@@ -139,4 +140,5 @@ class Run:
             self.best, self.estimated_error = solution, estimated_error
             self.worst_point = worst_point
         if self.on_stage is not None:
-            self.on_stage(stage)
+            with operation(math.inf):  # The caller's code sees the caller's settings.
+                self.on_stage(stage)

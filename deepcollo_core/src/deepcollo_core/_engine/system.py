@@ -80,7 +80,7 @@ class SparseSystem:
             solved = torch.linalg.solve_triangular(factor.r, inside.flatten(0, 1).T, upper=True)
             solved = solved.reshape(unknowns, -1, len(links), len(members)).permute(3, 1, 0, 2)
             index = offsets[members, None] + np.arange(factor.width // unknowns)
-            self.coefficients[torch.as_tensor(index)] = solved
+            self.coefficients[torch.as_tensor(index, device=run.device)] = solved
             lost[members] += group.residual(links[:1])[0].square().sum(dim=1)
         self.misses = lost.sqrt().cpu().numpy()
 
@@ -103,7 +103,9 @@ class SparseSystem:
             sharing.setdefault(factor.own, {}).setdefault(factor, []).append(index)
 
         def take(values: Tensor, starts: Array, count: int) -> Tensor:
-            return values[..., torch.as_tensor(starts[:, None] + np.arange(count))]
+            return values[
+                ..., torch.as_tensor(starts[:, None] + np.arange(count), device=run.device)
+            ]
 
         self._groups: list[_Group] = []
         lost = targets.new_zeros(len(self._factors))

@@ -32,7 +32,9 @@ class Call:
             if self.library == "scalars":
                 return np.array([self._at(point) for point in points], dtype=float)
             # A copy, as the function may write to its arguments.
-            result = self.apply(torch.tensor(points) if self.library == "torch" else points.copy())
+            result = self.apply(
+                torch.tensor(points, device="cpu") if self.library == "torch" else points.copy()
+            )
         result = np.asarray(result.detach().cpu() if torch.is_tensor(result) else result)
         if result.shape not in ((len(points),), (len(points), 1)) or result.dtype.kind == "c":
             raise TypeError(f"it gave {result.dtype} {result.shape} for {len(points)} points")

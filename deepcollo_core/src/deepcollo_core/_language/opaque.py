@@ -89,7 +89,7 @@ class Opaque(Data):
 
     def _autograd(self, order: Order, points: Array) -> Array:
         with torch.inference_mode(False), torch.enable_grad():
-            x = torch.tensor(points, requires_grad=True)
+            x = torch.tensor(points, device="cpu", requires_grad=True)
             value: Any = self._call.apply(x).reshape(len(points))
             for axis in np.repeat(np.arange(len(order)), order).tolist():
                 if not value.requires_grad:

@@ -101,7 +101,7 @@ def draw_error(
     if (exact := solution.problem.exact_forms().get(unknown)) is not None:
         points = section.points[section.inside]
         errors = np.full(section.inside.shape, np.nan)
-        errors[section.inside] = exact.residual(torch.as_tensor(points)).numpy()
+        errors[section.inside] = exact.residual(torch.as_tensor(points, device="cpu")).numpy()
         draw_signed(ax, section, errors - solution.evaluate(unknown, section.points), title)
         return
     errors = truth.values[unknown] - solution.evaluate(unknown, truth.points)

@@ -1,14 +1,15 @@
 """The solve on adaptively split cells."""
 
-from deepcollo_core.engine import Run, Verdict
+from deepcollo_core.engine import Run, Verdict, small_operations
 from deepcollo_neurons._auto.slabs import solve_in_time
 from deepcollo_neurons._auto.steady import solve_steady
 from deepcollo_neurons._auto.workshop import Workshop
 
 
 def solve_on_cells(run: Run, tol: float) -> Verdict:
-    shop = Workshop(run, tol)
-    verdict = solve_steady(shop) if run.model.time is None else solve_in_time(shop)
+    with small_operations():
+        shop = Workshop(run, tol)
+        verdict = solve_steady(shop) if run.model.time is None else solve_in_time(shop)
     zero = [
         name
         for name, is_zero in zip(run.model.unknowns, shop.fitter.vanishing, strict=True)

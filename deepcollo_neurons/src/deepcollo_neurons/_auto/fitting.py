@@ -144,7 +144,8 @@ class Step:
     @cached_property
     def _samples(self) -> tuple[Array, Array, Tensor]:
         """Points, their patches, and there [n, unknowns, responses] and last the new field."""
-        x, owners = everywhere(self.grid.points)
+        parts = everywhere(self.grid.points), _vertices(self.grid)
+        x, owners = (np.concatenate(part) for part in zip(*parts, strict=True))
         columns = torch.cat([self.system.coefficients, self.field.coefficients[:, :, None]], dim=2)
         fields = Field(self.grid.patches, columns.flatten(1))
         values = fields.jets(self.grid.run.tensor(x), [(0,) * x.shape[1]], owners)[0]
@@ -214,6 +215,24 @@ def everywhere(points: Collocation) -> tuple[Array, Array]:
     return np.concatenate([p.x for p in present]), np.concatenate([p.patch for p in present])
 
 
+def _vertices(grid: Discretization) -> tuple[Array, Array]:
+    """The corners of the patches' boxes that belong to them: polynomials swing most there."""
+    model, count = grid.run.model, len(grid.patches)
+    dimension = len(model.lower)
+    high = (
+        np.arange(2**dimension)[:, None] >> np.arange(dimension) & 1
+        if dimension < 9
+        else (grid.run.rng.integers(2, size=(256, dimension)))
+    )
+    lower = np.array([patch.lower for patch in grid.patches])[:, None]
+    upper = np.array([patch.upper for patch in grid.patches])[:, None]
+    x = (lower + (upper - lower) * (1e-9 + high * (1 - 2e-9))).reshape(-1, dimension)
+    owners = np.repeat(np.arange(count), len(high))
+    mine = model.regions(x) == np.array([patch.region for patch in grid.patches])[owners]
+    mine &= model.domain.level(x[:, : model.domain.dimension]) < 0
+    return x[mine], owners[mine]
+
+
 def peaks(run: Run, field: Field, points: Collocation) -> Array:
     """Each unknown's largest size at the points."""
     x, owners = everywhere(points)
@@ -231,4 +250,6 @@ def padded(field: Field, space: Space) -> Field:
     with_zero = torch.cat(
         [field.coefficients, field.coefficients.new_zeros(1, field.coefficients.shape[1])]
     )
-    return Field(space.patches, with_zero[torch.as_tensor(np.concatenate(source))])
+    return Field(
+        space.patches, with_zero[torch.as_tensor(np.concatenate(source), device=with_zero.device)]
+    )

@@ -27,6 +27,15 @@ def find_focus(model: Model, layout: Layout) -> Array:
     return np.vstack([layout.switch_points(), sharp])[:_MOST]
 
 
+def all_corners(model: Model, focus: Array) -> Array:
+    """The focus and the other corners: with singular neurons, errors peak right at any of them."""
+    if len(model.lower) != 2 or model.time is not None:
+        return focus
+    corners = sorted(model.domain.corners(), key=lambda corner: -corner.opening)
+    others = [c.point for c in corners if not (focus == c.point).all(axis=1).any()]
+    return np.vstack([focus, np.reshape(others, (-1, 2))])[:_MOST]
+
+
 def close_in(
     model: Model, patches: Sequence[Patch], points: Collocation, focus: Array, shift: float
 ) -> Collocation:

@@ -39,6 +39,7 @@ def halvings(
     coefficients = field.coefficients.cpu().numpy()[field.offsets[chosen, None] + top]
     energy = ((coefficients / scales) ** 2).sum(axis=2)
     by_tail = best_halvings(energy, degrees[top], target / misses[chosen], limit=dimension)
+    middling = min(0.25 * misses.max(), 10 * float(np.median(misses)))
     spatial = dimension - (run.model.time is not None)
     for index, counts, squares in zip(chosen, by_tail, energy, strict=True):
         piece, box = mesh.pieces[index], mesh.box_of[index]
@@ -46,7 +47,7 @@ def halvings(
         plain = piece.full and len(field.patches[index].blocks) == 1
         tail = np.sqrt(squares.sum())
         # A smooth cell with a middling residual only shares the load of a worse one.
-        if (not plain or tail < 0.05 * misses[index]) and misses[index] < 0.25 * misses.max():
+        if (not plain or tail < 0.05 * misses[index]) and misses[index] < middling:
             continue
         if not plain or tail < 1e-3 * misses[index]:
             counts = _by_shape(piece.tight_upper - piece.tight_lower, mesh.half[box], spatial)

@@ -14,7 +14,7 @@ from deepcollo_neurons._auto.space import SHARPNESS
 
 
 class Sources:
-    """Splits whole cells until their polynomials can match the equations' source terms.
+    """Splits cells until their polynomials can match the equations' source terms.
 
     Unlike a solve's residual, this sign is local, so it can be followed down many levels at once.
     """
@@ -40,17 +40,21 @@ class Sources:
         halvings = np.zeros(mesh.lower.shape, dtype=int)
         self._run.reserve(2e5 * len(mesh.boxes))
         self._seen = {box: self._seen[box] for box in mesh.boxes if box in self._seen}
+        whole = np.array([box.pieces[0].full for box in mesh.boxes])
+        # Data outside the domain can mislead, so cut cells follow only as far as whole ones go.
+        finest = mesh.half[whole].prod(axis=1).min(initial=np.inf)
+        usable = whole | (mesh.half.prod(axis=1) > 1.5 * finest)
         open_ = [
             index
             for index, box in enumerate(mesh.boxes)
-            if box.pieces[0].full and self._seen.get(box, (np.inf, 0.0))[0] > target
+            if usable[index] and self._seen.get(box, (np.inf, 0.0))[0] > target
         ]
         if not open_:
             return halvings
         energy, degrees, amplitude = self._tails(mesh, np.array(open_), degree, scales)
         tail = np.sqrt(energy.sum(axis=1))
         for index, *record in zip(open_, tail, amplitude, strict=True):
-            self._seen[mesh.boxes[index]] = (record[0], record[1])
+            self._seen[mesh.boxes[index]] = (record[0], record[1] * whole[index])
         # The solution is at least about as large as a cell's own source makes it.
         goal = target * max(1.0, 0.1 * max(size for _, size in self._seen.values()))
         marked = tail > np.maximum(goal, 1e-14 * amplitude)

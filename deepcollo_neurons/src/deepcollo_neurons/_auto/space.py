@@ -11,7 +11,7 @@ import numpy as np
 
 from deepcollo_core import Family, Neurons, Request
 from deepcollo_core.engine import Array, Collocation, Layout, Patch, Piece, Run
-from deepcollo_neurons._auto.focus import close_in, find_focus
+from deepcollo_neurons._auto.focus import all_corners, close_in, find_focus
 from deepcollo_neurons._auto.mesh import Mesh
 from deepcollo_neurons._auto.thinning import seam_orders
 from deepcollo_neurons._cell import Cell, up_to, width
@@ -41,6 +41,7 @@ class CellSpaces:
         self._run, self.focus = run, find_focus(run.model, layout)
         chosen = [family for family in run.families if not isinstance(family, Cell)]
         self.extras: list[Family] = chosen if run.families else [Singular(reach=0.6)]
+        self._places = all_corners(run.model, self.focus)
         self.thin = True
         """Whether faces get as few points as the operator allows."""
         dimension = len(run.model.lower)
@@ -75,13 +76,15 @@ class CellSpaces:
             thinned = bool(faces.min() <= degree)
         points = mesh.layout.collocate(mesh.pieces, orders, None, faces)
         if enriched:
-            points = close_in(self._run.model, patches, points, self.focus, 1.0)
+            points = close_in(self._run.model, patches, points, self._places, 1.0)
         return Space(patches, points, SHARPNESS, self.focus if len(self.focus) else None, thinned)
 
     def fresh_points(self, mesh: Mesh, space: Space, degree: int) -> Collocation:
         rng = self._run.rng
         points = mesh.layout.collocate(mesh.pieces, self._orders(mesh, space.patches, degree), rng)
-        return close_in(self._run.model, space.patches, points, self.focus, rng.uniform(0.3, 0.7))
+        enriched = any(len(patch.blocks) > 1 for patch in space.patches)
+        places = self._places if enriched else self.focus
+        return close_in(self._run.model, space.patches, points, places, rng.uniform(0.3, 0.7))
 
     def extra_blocks(self, piece: Piece) -> tuple[Neurons, ...]:
         """What the other families offer for a piece: singular neurons, near a corner."""

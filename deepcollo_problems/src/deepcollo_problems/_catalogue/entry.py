@@ -35,7 +35,7 @@ class Entry(NamedProblem):
         return Problem.model_validate({"name": self.kind, "description": self.summary(), **fields})
 
     def _exact_at(self, points: Array, weights: Array) -> Truth:
-        values = self.build().exact_forms()["u"].residual(torch.as_tensor(points))
+        values = self.build().exact_forms()["u"].residual(torch.as_tensor(points, device="cpu"))
         return Truth(points, {"u": values.numpy()}, weights)
 
     def _reference(self, coordinates: str, measure: float) -> Truth:

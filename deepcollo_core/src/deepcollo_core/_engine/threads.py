@@ -1,0 +1,82 @@
+"""Using the cores well on work that is thousands of small matrices and a few large ones.
+
+Torch's threads spin while they wait, so on a busy machine each small operation can cost a whole
+time slice. Small operations therefore get one thread, and are spread over the cores as tasks.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+LARGE = 4e8
+"""Floating-point operations above which one call deserves all of the threads."""
+_WORTH_TASKS = 1e8
+_MOST_TASKS = 4
+"""Beyond this, tasks mostly wait for the interpreter."""
+
+_local = threading.local()
+
+
+@contextmanager
+def _torch_threads(count: int, spare: int) -> Iterator[None]:
+    before = torch.get_num_threads(), _spare()
+    torch.set_num_threads(count)
+    _local.spare = spare
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before[0])
+        _local.spare = before[1]
+
+
+def _spare() -> int:
+    return int(getattr(_local, "spare", 0))
+
+
+@contextmanager
+def small_operations() -> Iterator[None]:
+    """Hold back all threads but one, and restore them afterwards."""
+    with _torch_threads(1, _spare() or torch.get_num_threads()), _other_blas().limit(limits=1):
+        yield
+
+
+@cache
+def _other_blas() -> Any:
+    """NumPy's and SciPy's BLAS, whose threads spin as torch's do."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def operation(flops: float) -> Iterator[None]:
+    """Give the held threads to a large operation."""
+    if flops > LARGE and _spare() > 1:
+        with _torch_threads(_spare(), 0):
+            yield
+    else:
+        yield
+
+
+def each(function: Callable[[_T], _R], items: Sequence[_T], flops: float) -> list[_R]:
+    """Map over independent items, which take `flops` in all, on the held threads."""
+    count = min(_spare(), len(items), _MOST_TASKS)
+    if count < 2 or flops < _WORTH_TASKS or (count < _spare() and flops > 50 * LARGE * len(items)):
+        with operation(flops / max(len(items), 1) / 50):
+            return [function(item) for item in items]
+    pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
