@@ -38,6 +38,7 @@ def solved(seed):
         adaptive_points=0,
         penalty=PENALTY,
         units="problem",
+        max_growth=100,  # keeps rounding noise far below the errors that are compared
     )
     solution = dc.solve(PROBLEM, strategy=settings, seed=seed)
     sums, networks = [np.zeros_like(EXACT)], []

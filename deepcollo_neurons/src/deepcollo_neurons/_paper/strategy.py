@@ -39,7 +39,7 @@ class Paper(Strategy):
     adam_steps: NonNegativeInt = 10
     learning_rate: PositiveFloat = 5e-3
     max_growth: PositiveFloat | None = None
-    """How far a network's terms may exceed the problem's data. Rounding leaves 1e-15 times this."""
+    """How far a network's terms may exceed the problem's data. Rounding leaves 1e-14 times this."""
 
     extra_families: tuple[SerializeAsAny[Family], ...] = ()
     """Knowledge-based neurons that join every stage before the localized ones."""
