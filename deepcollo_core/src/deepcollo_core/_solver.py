@@ -31,7 +31,7 @@ class Solver(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    strategy: SerializeAsAny[Strategy] = Field(default="auto", validate_default=True)  # type: ignore[assignment]
+    strategy: SerializeAsAny[Strategy] = Field(default="auto", validate_default=True)
     families: tuple[SerializeAsAny[Family], ...] = ()
     sampler: SerializeAsAny[Sampler] | None = None
     tol: Annotated[float, Field(gt=0, lt=1)] | None = None

@@ -226,7 +226,7 @@ class Discretization:
             if self._focus is None:
                 unit = symbol(orders, lengths)[site.patch]
             else:
-                nearest = self._focus.query(site.x)[0][:, None]
+                nearest = np.reshape(self._focus.query(site.x)[0], (-1, 1))
                 unit = symbol(orders, np.minimum(lengths[site.patch], 3 * nearest + 1e-100))
             size = np.einsum("nt,nt->n", strength, unit)
             # Where all coefficients vanish, a row must not get an unbounded weight.

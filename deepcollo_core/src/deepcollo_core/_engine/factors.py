@@ -46,7 +46,7 @@ class OwnFactor(_Reflected):
         super().__init__(stacked)
 
     def reduce(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """For targets [n, count], their part [n, width] that neurons can fit, and the rest's norm."""
+        """Of targets [n, count], the part [n, width] that neurons can fit, and the rest's norm."""
         turned = self.turn(torch.nn.functional.pad(targets, (0, self.width)))
         return turned[:, : self.width], torch.linalg.vector_norm(turned[:, self.width :], dim=1)
 

@@ -85,7 +85,7 @@ class Field:
         return [np.array(members) for members in groups.values()]
 
     def _batch_jets(self, batch: Array, points: Tensor, orders: Sequence[Order]) -> Tensor:
-        first = self.patches[batch[0]]
+        first = self.patches[int(batch[0])]
         if len(batch) == 1:
             return first.jets(points[0], orders, self.on_patch(batch[0]))[:, None]
         lower = points.new_tensor(np.array([self.patches[i].lower for i in batch]))
@@ -93,9 +93,9 @@ class Field:
         local, half = to_local(points, lower[:, None], upper[:, None]), (upper - lower) / 2
         rows = self.offsets[batch, None] + np.arange(first.width)
         coefficients = self.coefficients[torch.as_tensor(rows, device=points.device)]
-        parts = coefficients.split([block.width for block in first.blocks], dim=1)
         total = points.new_zeros(len(orders), *points.shape[:2], coefficients.shape[2])
-        for block, part in zip(first.blocks, parts, strict=True):
+        for block, columns in zip(first.blocks, first.columns, strict=True):
+            part = coefficients[:, columns]
             total += block.family.combine_many(block.parameters, local, orders, part)
         stretch = (half ** -points.new_tensor(orders)[:, None]).prod(dim=2)
         return total.mul_(stretch[:, :, None, None])

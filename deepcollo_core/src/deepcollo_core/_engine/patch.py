@@ -76,14 +76,14 @@ class Patch:
             if self.guided:
                 result[:, part] = self._carry(local[part], orders, coefficients)[1]
                 continue
-            for block, columns in zip(self.blocks, self._columns, strict=True):
+            for block, columns in zip(self.blocks, self.columns, strict=True):
                 result[:, part] += block.family.combine(
                     block.parameters, local[part], orders, coefficients[columns]
                 )
         return result.mul_(points.new_tensor(self.stretch(orders))[:, None, None])
 
     @cached_property
-    def _columns(self) -> list[slice]:
+    def columns(self) -> list[slice]:
         ends = itertools.accumulate((block.width for block in self.blocks), initial=0)
         return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
@@ -100,7 +100,7 @@ class Patch:
         self, local: Tensor, orders: Sequence[Order]
     ) -> Iterator[tuple[Neurons, slice, Guide]]:
         guides = self._carry(local, orders, None)[0] if self.guided else {}
-        for index, (block, columns) in enumerate(zip(self.blocks, self._columns, strict=True)):
+        for index, (block, columns) in enumerate(zip(self.blocks, self.columns, strict=True)):
             yield block, columns, guides.get(index)
 
     def _carry(
@@ -116,7 +116,7 @@ class Patch:
             sums = torch.cat([sums, coefficients], dim=1)
         total = local.new_zeros(len(needed), len(local), sums.shape[1])
         guides: dict[int, Guide] = {}
-        for index, (block, columns) in enumerate(zip(self.blocks, self._columns, strict=True)):
+        for index, (block, columns) in enumerate(zip(self.blocks, self.columns, strict=True)):
             if index in guided:
                 guides[index] = dict(zip(needed, total[:, :, len(guides)].clone(), strict=True))
             if coefficients is None and len(guides) == len(guided):

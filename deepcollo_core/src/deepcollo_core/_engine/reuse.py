@@ -42,7 +42,8 @@ class FactorCache:
         own_rows = pattern.own.tolist()
         starts, heights = pattern.entry_start.tolist(), np.diff(pattern.row_start).tolist()
         ends = np.split(pattern.end_row, pattern.end_start[1:-1])
-        keys, sizes = [], {}
+        keys: list[tuple[Hashable, Hashable]] = []
+        sizes: dict[Hashable, int] = {}
         for index, patch in enumerate(rows.patches):
             width, count = patch.width * unknowns, heights[index] - own_rows[index]
             first = (patch.blocks, rows.orders, own_rows[index], digests[index][0])

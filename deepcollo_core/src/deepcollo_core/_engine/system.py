@@ -117,9 +117,8 @@ class SparseSystem:
                 take(targets, pattern.row_start[everyone], own.count).flatten(0, 1)
             )
             lost[everyone] = rest[: len(everyone)].square()
-            shares = fitted.unflatten(0, (len(targets), -1)).split(
-                [*map(len, alike.values())], dim=1
-            )
+            fitted = fitted.reshape(len(targets), len(everyone), own.width)
+            shares = torch.split(fitted, [*map(len, alike.values())], dim=1)
             for (factor, listed), share in zip(alike.items(), shares, strict=True):
                 members = np.array(listed)
                 others = take(targets, pattern.row_start[members] + own.count, factor.count)
@@ -127,7 +126,11 @@ class SparseSystem:
                 for part in factor.turn(share.flatten(0, 1), others.flatten(0, 1)):
                     # White noise stays white when turned, so probes need no turning.
                     noise = run.rng.standard_normal((probes, len(members), part.shape[1]))
-                    parts.append(torch.cat([part.unflatten(0, share.shape[:2]), run.tensor(noise)]))
+                    parts.append(
+                        torch.cat(
+                            [part.reshape(*share.shape[:2], part.shape[1]), run.tensor(noise)]
+                        )
+                    )
                 ends = pattern.end_start[members], factor.ends
                 links, signs = take(end_link, *ends), take(self._end_sign, *ends)
                 self._groups.append(_Group(factor, members, links, signs, *parts))

@@ -39,7 +39,7 @@ class Attempt:
     @property
     def open_misses(self) -> Array:
         """The misses that splitting can still reduce."""
-        return np.asarray(self.misses * self.mesh.splittable.any(axis=1)[self.mesh.box_of])
+        return np.asarray(self.misses * self.mesh.splittable[self.mesh.box_of].any(axis=1))
 
     @property
     def residual(self) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -44,8 +45,8 @@ def measured_error(run: Run, field: Field) -> float:
 
 def _reference(run: Run) -> _Reference | None:
     tol = (run.tol or 1e-8) / 10
-    blank = {"stages": [], "history": [], "best": None, "estimated_error": math.inf}
-    aside = dataclasses.replace(run, tol=tol, families=(), on_stage=None, **blank)  # type: ignore[arg-type]
+    blank: dict[str, Any] = {"stages": [], "history": [], "best": None, "estimated_error": math.inf}
+    aside = dataclasses.replace(run, tol=tol, families=(), on_stage=None, **blank)
     verdict = solve_on_cells(aside, tol)
     if verdict.ending in ("no solution", "not unique"):
         raise Stop(verdict.ending, verdict.reason, verdict.remedy)

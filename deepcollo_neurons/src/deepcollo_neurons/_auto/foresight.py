@@ -16,9 +16,10 @@ def around(run: Run, mesh: Mesh, lower: Array, upper: Array, half: Array) -> Mes
     """Split until every cell that overlaps a box [n, d] is at most its `half` [n, d] across."""
 
     def wanted(mesh: Mesh) -> Array:
-        overlap = ((mesh.lower[:, None] < upper) & (mesh.upper[:, None] > lower)).all(axis=2)
+        along = (mesh.lower[:, None] < upper) & (mesh.upper[:, None] > lower)
+        overlap = along.all(axis=2, keepdims=True)
         too_wide = mesh.half[:, None] > 1.001 * half
-        return np.asarray((overlap[:, :, None] & too_wide).any(axis=1), dtype=int)
+        return np.asarray((overlap & too_wide).any(axis=1), dtype=int)
 
     return mesh.split_while(wanted, run.tick) if len(lower) else mesh
 

@@ -32,7 +32,7 @@ def halvings(
 ) -> Array:
     """For the `marked` pieces, halvings [cells, d] along the axes where the solution is rough."""
     result = np.zeros(mesh.lower.shape, dtype=int)
-    dimension = result.shape[1]
+    dimension = mesh.lower.shape[1]
     degrees = field.patches[0].blocks[0].parameters["degrees"].cpu().numpy()
     top = np.flatnonzero(degrees.sum(axis=1) >= degrees.max() - 1)
     chosen = np.flatnonzero(marked)

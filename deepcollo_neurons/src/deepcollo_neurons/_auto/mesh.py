@@ -79,7 +79,7 @@ class Mesh:
     def _halve(self, box: Box, counts: Array) -> list[tuple[Array, Array]]:
         hints = self.layout.split_hints(box.lower, box.upper)
         parts = [(box.lower, box.upper)]
-        for axis in np.repeat(np.arange(len(counts)), counts):
+        for axis in np.repeat(np.arange(len(counts)), counts).tolist():
             parts = [
                 part
                 for lower, upper in parts
