@@ -16,8 +16,6 @@ from deepcollo_neurons._singular.plane import Plane
 from deepcollo_neurons._singular.powers import Table, degree, tabulate
 from deepcollo_neurons._singular.series import Series, expand
 
-# A degree in time costs as much of the budget as this much degree in space.
-_TIME_COST = 0.4
 _MOST_ANALYSED = 64
 
 
@@ -27,15 +25,13 @@ class Site(NamedTuple):
     region: int
     cut: Cut
     series: Series
-    tables: dict[tuple[int, int], Table]
+    tables: dict[int, Table]
 
-    def table(self, width: int, time_degree: int) -> Table:
+    def table(self, width: int) -> Table:
         """The `width` most singular terms."""
-        if (width, time_degree) not in self.tables:
-            neurons = [(s, d) for s in self.series.shapes for d in range(time_degree + 1)]
-            neurons.sort(key=lambda pair: round(degree(pair[0]), 6) + _TIME_COST * pair[1])
-            self.tables[width, time_degree] = tabulate(neurons[:width])
-        return self.tables[width, time_degree]
+        if width not in self.tables:
+            self.tables[width] = tabulate([(shape, 0) for shape in self.series.shapes[:width]])
+        return self.tables[width]
 
 
 class Atlas:

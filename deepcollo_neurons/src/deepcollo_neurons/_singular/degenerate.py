@@ -24,7 +24,9 @@ def degenerate_points(model: Model) -> list[Array]:
         return []
 
     def principal(points: Array) -> Array:
-        slopes = form.linearize(torch.as_tensor(with_time(model, points))).slopes.numpy()
+        slopes = form.linearize(
+            torch.as_tensor(with_time(model, points), device="cpu")
+        ).slopes.numpy()
         return np.where(np.isfinite(slopes), slopes, 0.0)[:, orders == orders.max()]
 
     lower, span = model.lower[:2], (model.upper - model.lower)[:2]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from deepcollo_core import Family, InputError, Neurons, Request
 from deepcollo_core.engine import Array, Guide, Order, Parameters, Patch
-from deepcollo_neurons._singular import evaluation, octants, powers
+from deepcollo_neurons._singular import budget, evaluation, octants, powers
 from deepcollo_neurons._singular.atlas import atlas_of
 from deepcollo_neurons._singular.cuts import trace_cut
 from deepcollo_neurons._singular.places import extent
@@ -26,7 +26,8 @@ class Singular(Family):
     """Powers and logarithms about corners, edges and changes of condition.
 
     It finds the points and their exponents from the problem. A request's width is the number of
-    neurons for each point of a plane domain; the edges of a solid get a few times as many.
+    neurons for each point of a steady plane problem. With time, and along the edges of a solid,
+    the terms are multiplied by polynomials, and a patch gets ten to fifteen widths in all.
     """
 
     kind: Literal["singular"] = "singular"
@@ -39,7 +40,7 @@ class Singular(Family):
     max_points: PositiveInt = 16
     """The most points that one patch serves, and half the most edges."""
     max_terms: PositiveInt = 48
-    """The most neurons for one point, whatever the request."""
+    """The largest width that is honoured, whatever the request."""
     time_degree: int = Field(default=7, ge=0, le=16)
     """The highest degree of the polynomials in time that multiply each term."""
 
@@ -120,12 +121,21 @@ class Singular(Family):
         if len(nearby) > self.max_points:
             within = np.isin(nearby, atlas.near(lower, upper, 0.0))
             nearby = nearby[np.argsort(~within, kind="stable")[: self.max_points]]
-        time_degree = 0 if model.time is None else self.time_degree
-        return [
-            Offer(site.cut.origin, site.series.slope, site.table(width, time_degree))
+        sites = [
+            site
             for index in nearby
             for site in atlas.sites(index)
             if site.region == patch.region and site.cut.misses(lower, upper)
+        ]
+        tables = (
+            [site.table(width) for site in sites]
+            if model.time is None
+            else budget.afford([s.series for s in sites], budget.IN_TIME, width, self.time_degree)
+        )
+        return [
+            Offer(site.cut.origin, site.series.slope, table)
+            for site, table in zip(sites, tables, strict=True)
+            if table is not None
         ]
 
     def _given(self, request: Request) -> list[Offer]:

@@ -105,10 +105,10 @@ def isotropic_slope(stencil: Stencil) -> Array | None:
 def _freeze_form(
     plane: Plane, form: Form, points: Array, normals: Array, region: int, lags: list[int]
 ) -> Frozen:
-    at, regions = torch.as_tensor(points), np.full(len(points), region)
+    at, regions = torch.as_tensor(points, device="cpu"), np.full(len(points), region)
     # A nonlinear form is frozen about a constant. One is less often degenerate than zero.
     state = at.new_tensor([float(not any(term.order)) for term in form.terms]).repeat(len(at), 1)
-    direction = torch.as_tensor(normals)
+    direction = torch.as_tensor(normals, device="cpu")
     slopes = form.linearize(at, state, direction, regions).slopes.numpy()
     slopes = np.where(np.isfinite(slopes), slopes, 0.0)
     limit = 2 * slopes[0] - slopes[1]

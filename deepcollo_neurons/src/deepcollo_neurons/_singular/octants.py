@@ -8,6 +8,7 @@ monomials times the ones of degree zero, which are logarithms, solid angles and 
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 
@@ -20,8 +21,14 @@ from deepcollo_core.engine import Array, Order, Parameters
 
 HIGHEST_ORDER = 2
 """Of the derivatives that have a closed form here."""
-_COUNTS = [c for c in itertools.product((1, 2, 3), repeat=3) if sum(c) <= 5]
-WIDTH = len(_COUNTS)
+# Counts of integrals, and a monomial factor for what a drift or a reaction adds. Saved
+# solutions rely on this order.
+_NEURONS = [
+    *((c, (0, 0, 0)) for c in itertools.product((1, 2, 3), repeat=3) if sum(c) <= 5),
+    *(((1, 1, 1), factor) for factor in [(1, 0, 0), (0, 1, 0), (0, 0, 1)]),
+    ((2, 1, 1), (1, 0, 0)),
+]
+WIDTH = len(_NEURONS)
 # The functions of degree zero come in kinds, each for every axis, and are followed by a constant.
 _LOGARITHM, _ANGLE, _RATIOS, _KINDS = 0, 1, 2, 6
 _CHUNK = 256
@@ -60,17 +67,21 @@ def _table(order: Order) -> tuple[Array, Array, Array]:
     """Each term's function of degree zero and its monomial, and how the terms sum to neurons."""
     every = itertools.product(range(5), repeat=3)
     monomials = sorted(every, key=lambda powers: (sum(powers), -powers[0], -powers[1]))
-    mix, at, owners = [], [], []
-    for neuron, counts in enumerate(np.subtract(_COUNTS, order)):
-        degree = counts.sum() - 1
-        for index, powers in enumerate(monomials):
-            if sum(powers) == degree:
-                row = _expanded(counts - powers)
+    terms: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(3 * _KINDS + 1))
+    for neuron, (counts, factor) in enumerate(_NEURONS):
+        left = np.subtract(counts, order)
+        # The product rule: one derivative may fall on the factor.
+        parts = [(1, left, factor), (np.dot(order, factor), left + factor, (0, 0, 0))]
+        for weight, integrals, outer in parts:
+            degree = integrals.sum() - 1
+            for powers in (p for p in monomials if weight and sum(p) == degree):
+                row = _expanded(integrals - powers)
                 shift = row[_LOGARITHM].sum() * sum(1 / k for k in range(1, degree + 1))
-                mix.append(np.append(row, -shift) / math.prod(map(math.factorial, powers)))
-                at.append(index)
-                owners.append(neuron)
-    return np.array(mix), np.array(at), np.eye(WIDTH)[:, owners]
+                share = weight / math.prod(map(math.factorial, powers))
+                index = monomials.index(tuple(np.add(powers, outer).tolist()))
+                terms[neuron, index] += share * np.append(row, -shift)
+    owners, at = np.array(list(terms)).T
+    return np.array(list(terms.values())), at.copy(), np.eye(WIDTH)[:, owners]
 
 
 def _expanded(counts: Array) -> Array:

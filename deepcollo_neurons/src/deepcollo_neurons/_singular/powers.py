@@ -76,7 +76,7 @@ def pack(offers: Sequence[Offer], like: Tensor) -> Parameters:
     """The parameters of a block. Without the entry `axes`, every polynomial is along the third."""
     origins, slopes, tables, axes = zip(*offers, strict=True)
     counts = [len(table.logs) for table in tables]
-    mixes = [torch.as_tensor(table.mix) for table in tables]
+    mixes = [torch.as_tensor(table.mix, device="cpu") for table in tables]
     arrays = {
         "origins": np.array(origins),
         "slopes": _pairs(np.array(slopes)),

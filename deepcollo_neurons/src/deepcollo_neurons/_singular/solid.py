@@ -7,17 +7,15 @@ from weakref import WeakKeyDictionary, proxy
 import numpy as np
 
 from deepcollo_core.engine import Array, Model, Patch
+from deepcollo_neurons._singular import budget
 from deepcollo_neurons._singular.edges import Edge, Sheet, find_edges, knots_of, trace_sheet
 from deepcollo_neurons._singular.frozen import freeze
 from deepcollo_neurons._singular.places import find_sectors
-from deepcollo_neurons._singular.powers import Offer, degree, tabulate
+from deepcollo_neurons._singular.powers import Offer
 from deepcollo_neurons._singular.series import Series, expand
 
-# A degree along an edge costs as much of the budget as this much degree across it.
-_LENGTH_COST = 0.5
-# The neurons of a patch and of one edge, in units of the width for a point of the plane.
-_PER_PATCH, _PER_EDGE = 12.0, 3.0
 _HIGHEST_ALONG = 14
+# Of the reach for points: an edge brings many neurons, and a patch has many edges around it.
 _REACH = 0.3
 
 
@@ -56,22 +54,14 @@ class Solid:
             for ridge in self._ridges_of(index)
             if ridge.region == patch.region and ridge.sheet.misses(patch.lower, patch.upper)
         ]
-        if not ridges:
-            return [], np.zeros((0, 2, 3))
-        along = _LENGTH_COST * np.arange(_HIGHEST_ALONG + 1)
-        costs = [
-            np.add.outer([degree(shape) for shape in ridge.series.shapes], along).round(6)
-            for ridge in ridges
+        tables = budget.afford(
+            [r.series for r in ridges], budget.ALONG_EDGES, width, _HIGHEST_ALONG
+        )
+        offers = [
+            Offer(np.array(edge.corner.point), series.slope, table, edge.plane.axis)
+            for (edge, _, _, series), table in zip(ridges, tables, strict=True)
+            if table is not None
         ]
-        limit = _last_afforded(np.concatenate(costs), _PER_PATCH * width)
-        offers = []
-        for (edge, _, _, series), cost in zip(ridges, costs, strict=True):
-            chosen = np.argwhere(cost <= min(limit, _last_afforded(cost, _PER_EDGE * width)))
-            if len(chosen):
-                table = tabulate([(series.shapes[shape], count) for shape, count in chosen])
-                offers.append(
-                    Offer(np.array(edge.corner.point), series.slope, table, edge.plane.axis)
-                )
         return offers, self._vertices(ridges, patch, radius)
 
     def _vertices(self, ridges: list[Ridge], patch: Patch, radius: float) -> Array:
@@ -111,12 +101,6 @@ class Solid:
                 if series.shapes
             ]
         return self._ridges[index]
-
-
-def _last_afforded(costs: Array, budget: float) -> float:
-    """The highest cost within a budget. Terms of one cost go together, which keeps symmetries."""
-    levels, counts = np.unique(costs, return_counts=True)
-    return float(levels[max(np.count_nonzero(counts.cumsum() <= budget) - 1, 0)])
 
 
 _SOLIDS: WeakKeyDictionary[Model, Solid] = WeakKeyDictionary()
