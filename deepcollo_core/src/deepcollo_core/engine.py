@@ -31,6 +31,7 @@ _HOMES = {
     "Verdict": "_engine.run",
     "block_rows": "_engine.dense",
     "compile_function": "_language.functions",
+    "default_coordinates": "_language.functions",
     "factor_rows": "_engine.dense",
     "orders_below": "_engine.patch",
 }
@@ -47,7 +48,7 @@ if TYPE_CHECKING:
     from deepcollo_core._engine.threads import small_operations
     from deepcollo_core._geometry.layout import Layout
     from deepcollo_core._geometry.points import Collocation, Piece, Points, Seams
-    from deepcollo_core._language.functions import compile_function
+    from deepcollo_core._language.functions import compile_function, default_coordinates
     from deepcollo_core._language.model import Form, Model
     from deepcollo_core._types import Array, Order, Term
 else:
@@ -79,6 +80,7 @@ __all__ = [
     "Verdict",
     "block_rows",
     "compile_function",
+    "default_coordinates",
     "factor_rows",
     "orders_below",
     "small_operations",

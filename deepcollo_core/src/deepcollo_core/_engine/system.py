@@ -64,7 +64,7 @@ class SparseSystem:
         self._run, self._pattern = run, rows.pattern
         pattern, count = rows.pattern, targets.shape[1]
         self._steps = plan(rows.patches, pattern) if pattern.links else []
-        entries = 8.0 * len(rows.x) * (4 * (count + probes) + 6 * rows.weights[0].numel())
+        entries = 8.0 * len(rows.x) * (40 + 6 * (count + probes) + 6 * rows.weights[0].numel())
         self._factors = cache.factors(rows, reserved=memory(self._steps) + entries)
         self._end_sign = run.tensor(pattern.end_sign)
         lost = self._condense(pattern.spread(targets).T, probes)

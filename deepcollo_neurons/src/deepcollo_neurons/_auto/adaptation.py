@@ -69,7 +69,6 @@ class Adaptation:
                 if outcome is not current:
                     earlier, current = seen, outcome
                     continue
-                del outcome
             if explore and (higher := self._next_degree(earlier, current)):
                 promising = current.worst < 3 * self._tol
                 earlier, current = seen, self._enlarged(current, higher, check=promising)
@@ -82,7 +81,6 @@ class Adaptation:
                 if explore:
                     self._choose_degree(current)
                 plan, near = self._refined(current, modest), current.step.field
-                del current  # Its factors make room for the next ones.
                 earlier, explore, current = None, False, self._afresh(*plan, near)
 
     def _afresh(self, mesh: Mesh, degree: int, near: Field | None) -> Attempt:
@@ -94,6 +92,7 @@ class Adaptation:
         )
 
     def _heard(self, attempt: Attempt) -> Attempt:
+        attempt.step.release()
         self._report(attempt)
         if self._trial is not None:
             (piece, before), self._trial = self._trial, None

@@ -111,6 +111,17 @@ class Fitter:
 
 
 @dataclass(eq=False)
+class _Spent:
+    """What is kept of a system."""
+
+    coefficients: Tensor
+    misses: Array
+
+    def amplification(self, patch: int, functional: Tensor) -> float:
+        raise RuntimeError("the factors have been released")
+
+
+@dataclass(eq=False)
 class Step:
     """One linear solve, and what it tells about the solution and its error.
 
@@ -124,6 +135,13 @@ class Step:
     residual: Tensor
     """Before the step."""
     system: System
+
+    def release(self) -> None:
+        """Free the factors, once what they tell has been read."""
+        _ = self.amplification, self.peaks, self.noise
+        self.system = _Spent(self.system.coefficients, self.system.misses)
+        self.linear = dataclasses.replace(self.linear, rows=None)  # type: ignore[arg-type]
+        del self._samples
 
     def standing(self) -> Step:
         """The step, not taken: its field and residual are those that it started from."""
@@ -177,9 +195,8 @@ class Step:
     @cached_property
     def noise(self) -> Array:
         """By patch, the residual that rounding alone would leave."""
-        return (
-            by_patch(self.grid, self.linear.rounding) + 4 * EPS * (self.peaks / self.scales).max()
-        )
+        floor = 4 * EPS * float((self.peaks / self.scales).max())
+        return by_patch(self.grid, self.linear.rounding) + floor
 
     @cached_property
     def weakest(self) -> tuple[Array, int, int]:

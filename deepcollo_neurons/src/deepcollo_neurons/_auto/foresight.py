@@ -38,7 +38,8 @@ def phases(run: Run, mesh: Mesh) -> Array:
     """The radians [cells, d] that the operator's own waves turn through across half a cell."""
     dimension = mesh.lower.shape[1]
     result = np.zeros(mesh.lower.shape)
-    if not run.model.linear or run.model.time is not None:
+    orders = {sum(term.order) for form in run.model.equations for term in form.terms}
+    if not run.model.linear or run.model.time is not None or len(orders) == 1:
         return result
     inner = mesh.layout.collocate(mesh.pieces, np.full((len(mesh.pieces), dimension), 3)).interior
     regions = np.array([piece.region for piece in mesh.pieces])[inner.patch]

@@ -38,7 +38,7 @@ class Sources:
         if self._setting != (setting := (degree, scales.tobytes())):
             self._seen, self._setting = {}, setting
         halvings = np.zeros(mesh.lower.shape, dtype=int)
-        self._run.reserve(2e5 * len(mesh.boxes))
+        self._run.reserve(1000.0 * len(mesh.boxes) * (degree + 2) ** mesh.lower.shape[1])
         self._seen = {box: self._seen[box] for box in mesh.boxes if box in self._seen}
         whole = np.array([box.pieces[0].full for box in mesh.boxes])
         # Data outside the domain can mislead, so cut cells follow only as far as whole ones go.
@@ -51,7 +51,12 @@ class Sources:
         ]
         if not open_:
             return halvings
-        energy, degrees, amplitude = self._tails(mesh, np.array(open_), degree, scales)
+        batches = np.array_split(
+            open_, 1 + len(open_) * (degree + 2) ** halvings.shape[1] // 50_000
+        )
+        parts = [self._tails(mesh, batch, degree, scales) for batch in batches if len(batch)]
+        degrees = parts[0][1]
+        energy, amplitude = (np.concatenate([part[i] for part in parts]) for i in (0, 2))
         tail = np.sqrt(energy.sum(axis=1))
         for index, *record in zip(open_, tail, amplitude, strict=True):
             self._seen[mesh.boxes[index]] = (record[0], record[1] * whole[index])
@@ -68,6 +73,7 @@ class Sources:
     ) -> tuple[Array, Array, Array]:
         """The squared Legendre coefficients beyond the cells' reach, their degrees, the norm."""
         run, dimension = self._run, mesh.lower.shape[1]
+        run.tick()
         nodes, transform = _transform(degree + 2)
         degrees = np.indices((len(nodes),) * dimension).reshape(dimension, -1).T
         half = mesh.half[boxes]

@@ -109,5 +109,5 @@ class CellSpaces:
             [self._spare if piece.full else max(self._spare, 2) for piece in mesh.pieces]
         )
         orders = np.repeat((degree + spare + extra.astype(int))[:, None], dimension, axis=1)
-        self._run.reserve(400.0 * len(patches) * min(int(orders.max()) ** dimension, 8 * held))
+        self._run.reserve(1000.0 * len(patches) * min(int(orders.max()) ** dimension, 8 * held))
         return orders

@@ -29,7 +29,7 @@ class Degrees:
         if dimension == 1:
             return cls(16, 14 + round(digits), 48)
         if dimension == 2:
-            return cls(8, 9 + round(digits), max(within(400), 22))
+            return cls(min(max(round(digits) + 2, 8), 12), 9 + round(digits), max(within(400), 22))
         if dimension == 3:
             most = max(within(2400), 6)
             return cls(6, min(6 + round(digits), max(within(600), 6)), most)
