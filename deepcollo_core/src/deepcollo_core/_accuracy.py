@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from deepcollo_core._components.domain import Domain
 from deepcollo_core._components.named_problem import NamedProblem, Truth
 from deepcollo_core._types import Array
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 _INTERIOR_POINTS = 20_000
 _BOUNDARY_POINTS = 2_000
 _CLUSTER_POINTS = 8_000
+_VOLUME_POINTS = 200_000
+_ENOUGH_HITS = 2_000
 # Unrelated to any solver's seed, so that no point here was ever fitted.
 _SEED = 0x7A07
 
@@ -50,7 +53,7 @@ def exact_truth(problem: Problem) -> Truth | None:
     # Only the uniform points count towards the L2 norm.
     duration = 1.0 if model.time is None else model.time[1] - model.time[0]
     weights = np.zeros(len(points))
-    weights[: len(interior)] = model.domain.measure() * duration / len(interior)
+    weights[: len(interior)] = _rough_measure(model.domain, rng) * duration / len(interior)
     values = {
         name: form.residual(torch.as_tensor(points, device="cpu")).numpy()
         for name, form in forms.items()
@@ -59,6 +62,16 @@ def exact_truth(problem: Problem) -> Truth | None:
     if not known.any():
         return None
     return Truth(points[known], {name: v[known] for name, v in values.items()}, weights[known])
+
+
+def _rough_measure(domain: Domain, rng: np.random.Generator) -> float:
+    """Integrating over a curved solid takes seconds, and a sampled norm has two digits anyway."""
+    if domain.dimension == 3 and type(domain).measure is Domain.measure:
+        lower, upper = domain.bounds()
+        hits = np.count_nonzero(domain.level(rng.uniform(lower, upper, (_VOLUME_POINTS, 3))) < 0)
+        if hits >= _ENOUGH_HITS:
+            return float(hits / _VOLUME_POINTS * np.prod(np.subtract(upper, lower)))
+    return domain.measure()
 
 
 def _in_time(model: Model, points: Array, rng: np.random.Generator) -> Array:

@@ -8,7 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 from weakref import finalize
 
-from pydantic import Field, SerializeAsAny, ValidationError, model_validator
+from pydantic import (
+    Field,
+    SerializeAsAny,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from deepcollo_core._components.domain import Domain
 from deepcollo_core._errors import InputError
@@ -40,8 +47,8 @@ class Problem(Record):
 
     name: str | None = None
     description: str | None = None
-    domain: SerializeAsAny[Domain]
     coordinates: Texts | None = Field(None, description="Default x, y, z; x1...xn above three")
+    domain: SerializeAsAny[Domain]
     unknowns: Texts = ("u",)
     time: tuple[float, float] | None = Field(None, description="A span; adds the coordinate t")
     equations: Texts = Field(description="Each as 'left = right'")
@@ -63,6 +70,13 @@ class Problem(Record):
     if TYPE_CHECKING:  # fields take looser forms than they hold, such as a list of strings
 
         def __init__(self, **fields: Any) -> None: ...
+
+    @field_validator("domain", mode="before")
+    @classmethod
+    def _build_domain(cls, domain: Any, info: ValidationInfo) -> Domain:
+        """A domain that holds a formula needs the coordinates, so their field comes first."""
+        context = {**(info.context or {}), "coordinates": info.data.get("coordinates")}
+        return Domain.model_validate(domain, context=context)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -6,10 +6,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from deepcollo_core._errors import InputError
 from deepcollo_core._language.calculus import Calculus
 from deepcollo_core._language.derivatives import derivative, resolve
 from deepcollo_core._language.graph import Node
 from deepcollo_core._language.program import Program
+from deepcollo_core._language.syntax import canonical
 from deepcollo_core._language.translate import Scope
 from deepcollo_core._types import Array
 
@@ -47,8 +49,11 @@ def default_coordinates(dimension: int) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=64)
-def compile_function(text: str, dimension: int) -> Function:
-    """An expression of the default coordinates, with its gradient."""
+def compile_function(text: str, dimension: int, coordinates: tuple[str, ...] = ()) -> Function:
+    """An expression of the `coordinates`, or else of the default ones, with its gradient."""
+    axes = [canonical(name) for name in coordinates or default_coordinates(dimension)]
+    if not len(axes) == len(set(axes)) == dimension:
+        raise InputError(f"coordinates: {dimension} different names are needed, one for each axis")
     calculus = Calculus(dimension, timed=False)
-    names = dict(zip(default_coordinates(dimension), calculus.coordinates, strict=True))
+    names = dict(zip(axes, calculus.coordinates, strict=True))
     return Function(resolve(Scope(calculus, names).scalar(text, "expression")), dimension)

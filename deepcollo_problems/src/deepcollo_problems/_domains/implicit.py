@@ -1,10 +1,11 @@
 """A domain given by a formula."""
 
+from collections.abc import Mapping, Sized
 from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
 from deepcollo_core import Domain, engine
 from deepcollo_core.engine import Array
@@ -18,6 +19,20 @@ class Implicit(Domain):
     expression: str
     lower: Point
     upper: Point
+    coordinates: tuple[str, ...] = Field(
+        default=(), description="The axes' names in the expression. Default: the problem's"
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_axes(cls, data: Any, info: ValidationInfo) -> Any:
+        """The names are always stored, so that the formula means the same in any problem."""
+        if not isinstance(data, Mapping) or data.get("coordinates"):
+            return data
+        lower = data.get("lower")
+        dimension = len(lower) if isinstance(lower, Sized) else 1
+        names = (info.context or {}).get("coordinates") or engine.default_coordinates(dimension)
+        return {**data, "coordinates": names}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -42,4 +57,4 @@ class Implicit(Domain):
 
     @cached_property
     def _function(self) -> Any:
-        return engine.compile_function(self.expression, len(self.lower))
+        return engine.compile_function(self.expression, len(self.lower), self.coordinates)
