@@ -124,7 +124,7 @@ def test_ctrl_c_keeps_the_best(cli, monkeypatch):
         ("solve rod.toml --set k=sin(", "let.k"),
         ("solve rod.toml --set solver.tool=1", "tool"),
         ("solve rod.toml --set solver.strategy=3 --set strategy.a=1", "strategy"),
-        ("solve rod.toml --set strategy.width=1", "strategy.width"),
+        ("solve rod.toml --set strategy.width=1", "strategy: unknown field 'width'"),
         ("solve boundary-layer --set epsilon=1", "It has eps"),
         ("solve boundary-layer --set eps=-1", "eps"),
         ("solve rod.toml --out absent/u.dcs", "no folder absent"),
@@ -184,3 +184,16 @@ def test_the_schema_takes_every_case_and_written_problem(cli):
         {"solver": {"strategy": "papr"}},
     ]:
         assert not validator.is_valid(tomllib.loads(ROD) | mistake)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--set", "widths=[9]"], "start with `solver.` or `strategy.`"),
+        (["--strategy", "paper", "--set", "strategy.width=[9]"], "did you mean 'widths'"),
+    ],
+)
+def test_a_misplaced_setting_is_shown_its_place(cli, options, words):
+    code, _, errors = cli("solve", "rod.toml", *options)
+    assert code == 2
+    assert words in errors

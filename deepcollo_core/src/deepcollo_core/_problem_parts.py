@@ -18,8 +18,8 @@ from pydantic import (
     model_validator,
 )
 
+from deepcollo_core._components.base import refuse_unknown_fields
 from deepcollo_core._errors import InputError
-from deepcollo_core._language.syntax import suggest
 
 
 class Record(BaseModel):
@@ -32,11 +32,7 @@ class Record(BaseModel):
     def _check_fields(cls, data: Any) -> Any:
         if isinstance(data, str) and "equation" in cls.model_fields:
             return {"equation": data}
-        for key in data if isinstance(data, Mapping) else ():
-            if key not in cls.model_fields:
-                known = f"; the fields are {', '.join(cls.model_fields)}"
-                advice = suggest(str(key), cls.model_fields) or known
-                raise ValueError(f"unknown field {key!r}{advice}")
+        refuse_unknown_fields(data if isinstance(data, Mapping) else (), cls.model_fields)
         return data
 
 

@@ -6,17 +6,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from deepcollo_core._cli.inputs import (
-    Assignments,
-    Settings,
-    Source,
-    catalogue_entry,
-    make_solver,
-    open_problem,
-)
+from deepcollo_core._cli.options import Assignments, Source
 from deepcollo_core._cli.output import say
 from deepcollo_core._errors import InputError
 from deepcollo_core._files import replacing
+from deepcollo_core._settings import Settings, catalogue_entry, make_solver, open_problem
 
 
 def new(
@@ -57,7 +51,7 @@ def check(source: Source, assignments: Assignments = None) -> None:
     settings = Settings.parse(assignments)
     problem, _ = open_problem(source, settings.problem)
     model = problem.compile()
-    make_solver(problem, settings, {})._completed_by(problem)
+    make_solver(problem, settings)._completed_by(problem)
     say(f"{problem.name or source}: a valid {'linear' if model.linear else 'nonlinear'} problem")
     for line in outline(model):
         say(line)

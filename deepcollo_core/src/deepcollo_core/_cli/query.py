@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from deepcollo_core._cli.inputs import parse_value, split_assignment
 from deepcollo_core._cli.output import check_outputs, note, say
 from deepcollo_core._errors import InputError
 from deepcollo_core._files import replacing
+from deepcollo_core._settings import parse_value, split_assignment
 
 if TYPE_CHECKING:
     from deepcollo_core import Solution

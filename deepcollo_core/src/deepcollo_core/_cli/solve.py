@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from deepcollo_core._cli.inputs import Assignments, Settings, Source, make_solver, open_problem
+from deepcollo_core._cli import options
 from deepcollo_core._cli.output import (
     NOT_MET,
     check_outputs,
@@ -21,28 +21,23 @@ from deepcollo_core._cli.output import (
     stage_progress,
 )
 from deepcollo_core._errors import ToleranceNotReached
+from deepcollo_core._settings import Settings, make_solver, open_problem
 
 if TYPE_CHECKING:
     from deepcollo_core import Solution
 
 
 def solve(
-    source: Source,
-    tol: Annotated[
-        float | None, Option(help="The relative error allowed, in the maximum norm.")
-    ] = None,
-    atol: Annotated[float | None, Option(help="An absolute error that is always enough.")] = None,
-    seed: Annotated[int | None, Option(help="One seed gives one result.")] = None,
-    max_time: Annotated[
-        float | None, Option(metavar="SECONDS", help="Stop after this long.")
-    ] = None,
-    max_memory: Annotated[float | None, Option(metavar="GB", help="The memory budget.")] = None,
-    strategy: Annotated[
-        str | None, Option(metavar="KIND", help="auto, paper or a plugin's.")
-    ] = None,
+    source: options.Source,
+    tol: options.Tol = None,
+    atol: options.Atol = None,
+    seed: options.Seed = None,
+    max_time: options.MaxTime = None,
+    max_memory: options.MaxMemory = None,
+    strategy: options.Strategy = None,
     device: Annotated[str | None, Option(help="A torch device.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Join a Dask cluster.")] = None,
-    assignments: Assignments = None,
+    assignments: options.Assignments = None,
     resume: Annotated[Path | None, Option(help="Continue from a saved solution.")] = None,
     out: Annotated[Path | None, Option(help="Save the solution, converged or not.")] = None,
     plot: Annotated[Path | None, Option(help="Draw it: .png, .svg or .pdf.")] = None,
@@ -66,17 +61,18 @@ def solve(
     earlier = _storage.load(resume, device=device or "cpu") if resume else None
     started = time.perf_counter()
     problem, entry = open_problem(source, settings.problem)
-    flags = {
-        "tol": tol,
-        "atol": atol,
-        "seed": seed,
-        "max_time": max_time,
-        "max_memory": max_memory,
-        "strategy": strategy,
-        "device": device,
-        "scheduler": scheduler,
-    }
-    solver = make_solver(problem, settings, flags)
+    solver = make_solver(
+        problem,
+        settings,
+        tol=tol,
+        atol=atol,
+        seed=seed,
+        max_time=max_time,
+        max_memory=max_memory,
+        strategy=strategy,
+        device=device,
+        scheduler=scheduler,
+    )
     if export:
         _export.check_format(export, len(problem.compile().coordinates))
     failed = False

@@ -10,15 +10,16 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from deepcollo_core._cli.inputs import Assignments, Source, parse_value, split_assignment
+from deepcollo_core._cli import options
 from deepcollo_core._cli.output import NOT_MET, check_outputs, note, say
 from deepcollo_core._errors import InputError
+from deepcollo_core._settings import parse_value, split_assignment
 
 _RANGE = re.compile(r"([^:,]+):([^:,]+):\s*(\d{1,9})\s*(:\s*log)?")
 
 
 def sweep(
-    source: Source,
+    source: options.Source,
     vary: Annotated[
         list[str],
         Option(
@@ -28,15 +29,13 @@ def sweep(
         ),
     ],
     out: Annotated[Path, Option(help="The CSV table. If it exists, the sweep resumes.")],
-    assignments: Assignments = None,
-    tol: Annotated[float | None, Option(help="The relative error allowed.")] = None,
-    atol: Annotated[float | None, Option(help="An absolute error that is always enough.")] = None,
-    seed: Annotated[int | None, Option(help="One seed gives one result.")] = None,
-    max_time: Annotated[float | None, Option(metavar="SECONDS", help="For each member.")] = None,
-    max_memory: Annotated[float | None, Option(metavar="GB", help="For each member.")] = None,
-    strategy: Annotated[
-        str | None, Option(metavar="KIND", help="auto, paper or a plugin's.")
-    ] = None,
+    assignments: options.Assignments = None,
+    tol: options.Tol = None,
+    atol: options.Atol = None,
+    seed: options.Seed = None,
+    max_time: options.MaxTime = None,
+    max_memory: options.MaxMemory = None,
+    strategy: options.Strategy = None,
     probe: Annotated[
         list[str] | None,
         Option(metavar="EXPRESSION@POINT", help="A column, such as u@0.5,1. May be repeated."),

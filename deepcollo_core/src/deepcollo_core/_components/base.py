@@ -1,15 +1,26 @@
 """What all plugin components share: frozen, strict, and found by `kind`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, ClassVar
 
 from pydantic import (
     BaseModel,
     ConfigDict,
     ModelWrapValidatorHandler,
+    ValidationError,
     ValidationInfo,
     model_validator,
 )
+
+from deepcollo_core._language.syntax import suggest
+
+
+def refuse_unknown_fields(keys: Iterable[Any], fields: Collection[str]) -> None:
+    """Pydantic refuses them too, but offers no near names."""
+    for key in keys:
+        if key not in fields:
+            advice = suggest(str(key), fields) or f"; the fields are {', '.join(fields)}"
+            raise ValueError(f"unknown field {key!r}{advice}")
 
 
 class Component(BaseModel):
@@ -33,4 +44,10 @@ class Component(BaseModel):
             from deepcollo_core._registry import installed
 
             return installed().build(cls.role, data, info.context)
-        return handler(data)
+        # A class may take other keys than its fields, so only those that pydantic refuses count.
+        try:
+            return handler(data)
+        except ValidationError as error:
+            faults = (f["loc"] for f in error.errors() if f["type"] == "extra_forbidden")
+            refuse_unknown_fields([loc[0] for loc in faults if len(loc) == 1], cls.model_fields)
+            raise

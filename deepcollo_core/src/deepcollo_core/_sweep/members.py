@@ -17,13 +17,13 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from deepcollo_core._accuracy import measure_errors
-from deepcollo_core._cli.inputs import Settings, make_solver, open_problem
 from deepcollo_core._components.named_problem import NamedProblem
 from deepcollo_core._errors import InputError, ToleranceNotReached
 from deepcollo_core._files import PathLike
 from deepcollo_core._problem import Problem, problem_to_data
 from deepcollo_core._problem_files import explain
 from deepcollo_core._problem_parts import Table
+from deepcollo_core._settings import Settings, make_solver, open_problem
 from deepcollo_core._solver import Solver
 from deepcollo_core._sweep.quantities import Integral, Probe
 
@@ -56,11 +56,7 @@ class Member:
     def of(cls, source: Source, values: Mapping[str, Any]) -> Member:
         settings = Settings()
         for name, value in values.items():
-            owner, _, setting = name.partition(".")
-            if owner in ("solver", "strategy") and setting:
-                getattr(settings, owner)[setting.replace("-", "_")] = value
-            else:
-                settings.problem[name] = value
+            settings.assign(name, value)
         entry: NamedProblem | None = None
         if isinstance(source, Problem):
             problem = source.with_values(settings.problem)
@@ -69,7 +65,7 @@ class Member:
             problem = entry.build()
         else:
             problem, entry = open_problem(os.fspath(source), settings.problem)
-        return cls(problem, entry, make_solver(problem, settings, {}))
+        return cls(problem, entry, make_solver(problem, settings))
 
     def portable(self) -> Member:
         """The member for a worker: its tables read in, and with no cluster of its own."""

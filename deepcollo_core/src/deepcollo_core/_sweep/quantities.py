@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from deepcollo_core._cli.inputs import parse_value
 from deepcollo_core._errors import InputError
+from deepcollo_core._settings import parse_value
 
 if TYPE_CHECKING:
     from deepcollo_core._language.model import Model

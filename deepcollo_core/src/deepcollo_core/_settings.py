@@ -1,4 +1,4 @@
-"""From NAME|FILE and --set to a problem and its solver."""
+"""From a problem's name or file, and settings by name, to the problem and its solver."""
 
 from __future__ import annotations
 
@@ -7,27 +7,14 @@ import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Any
 
 from deepcollo_core._errors import InputError
 
 if TYPE_CHECKING:
     from deepcollo_core import NamedProblem, Problem, Solver
 
-Source = Annotated[
-    str, typer.Argument(metavar="NAME|FILE", help="A catalogue problem, or a TOML problem file.")
-]
-Assignments = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="NAME=VALUE",
-        help="A catalogue parameter, a file's `let` name, solver.SETTING or strategy.SETTING. "
-        "May be repeated.",
-    ),
-]
+_OTHER_SETTINGS = "The solver's settings start with `solver.` or `strategy.`."
 
 
 @dataclass
@@ -43,12 +30,15 @@ class Settings:
         settings = cls()
         for assignment in assignments or ():
             name, text = split_assignment("--set", assignment)
-            owner, _, setting = name.partition(".")
-            if owner in ("solver", "strategy") and setting:
-                getattr(settings, owner)[setting.replace("-", "_")] = parse_value(text)
-            else:
-                settings.problem[name] = parse_value(text)
+            settings.assign(name, parse_value(text))
         return settings
+
+    def assign(self, name: str, value: Any) -> None:
+        owner, _, setting = name.partition(".")
+        if owner in ("solver", "strategy") and setting:
+            getattr(self, owner)[setting.replace("-", "_")] = value
+        else:
+            self.problem[name] = value
 
 
 def split_assignment(option: str, assignment: str) -> tuple[str, str]:
@@ -77,7 +67,12 @@ def open_problem(source: str, values: Mapping[str, Any]) -> tuple[Problem, Named
     named = source in installed().kinds("problem") and not os.path.isfile(source)
     if not named and (os.path.exists(source) or os.path.dirname(source) or "." in source):
         problem = Problem.from_file(source)
-        return problem.with_values(values) if values else problem, None
+        try:
+            return problem.with_values(values) if values else problem, None
+        except InputError as error:
+            if values.keys() <= problem.let.keys():
+                raise
+            raise InputError(f"--set: {error}\n{_OTHER_SETTINGS}") from None
     entry = catalogue_entry(source, values)
     return entry.build(), entry
 
@@ -92,14 +87,13 @@ def catalogue_entry(name: str, values: Mapping[str, Any]) -> NamedProblem:
     if unknown := [key for key in values if key not in parameters]:
         raise InputError(
             f"--set {unknown[0]}: {name} has no such parameter. "
-            f"It has {', '.join(parameters) or 'none'}. "
-            "The solver's settings start with `solver.` or `strategy.`."
+            f"It has {', '.join(parameters) or 'none'}. {_OTHER_SETTINGS}"
         )
     entry: NamedProblem = installed().build("problem", {**values, "kind": name})
     return entry
 
 
-def make_solver(problem: Problem, settings: Settings, flags: Mapping[str, Any]) -> Solver:
+def make_solver(problem: Problem, settings: Settings, **flags: Any) -> Solver:
     """The solver for --set and for the flags that were given, which win."""
     from deepcollo_core._solver import Solver
 
