@@ -40,6 +40,28 @@ def test_a_gridded_file_beside_the_problem_survives_saving(tmp_path):
     assert form.residual(POINTS).numpy() == pytest.approx(6 * X**2 * Y, abs=1e-11)
 
 
+@pytest.mark.parametrize(
+    ("cell", "cause"), [("", "the cell is empty"), ('"1,200.5"', "thousands separator")]
+)
+def test_no_other_column_stands_in_for_an_unreadable_one(cell, cause, tmp_path):
+    (tmp_path / "k.csv").write_text(f"x,k,rho\n0,{cell},5\n1,{cell},5\n")
+    with pytest.raises(dc.InputError, match=f"line 2: in column 'k', .*{cause}"):
+        problem({"file": tmp_path / "k.csv"}).compile()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,k,rho\n0,1,5\n0.5,2,\n1,3,5\n",
+        "rho,K [W/m/K],X (m)\n5,1,0\n5,2,0.5\n5,3,1\n",
+        "x (m),conductivity,source\n0,1,a\n0.5,2,b\n1,3,c\n",
+    ],
+)
+def test_units_and_gaps_in_other_columns_do_not_matter(text, tmp_path):
+    (tmp_path / "k.csv").write_text(text)
+    assert value({"file": tmp_path / "k.csv"}, "k") == pytest.approx(1 + 2 * X)
+
+
 def test_a_linear_table_has_knots_and_a_gradient():
     table = {"columns": {"y": [-1, 0.5, 2], "k": [1, 4, 1]}, "interpolation": "linear"}
     model = problem(table).compile()

@@ -143,7 +143,9 @@ class Problem(Record):
 def problem_to_data(problem: Problem) -> dict[str, Any]:
     """Plain data that needs no other file. A callable leaves only its name."""
     data = problem.model_dump(mode="json", exclude={"let"}, exclude_none=True)
-    data["let"] = {name: _definition_to_data(name, entry) for name, entry in problem.let.items()}
+    data["let"] = {
+        name: _definition_to_data(problem, name, entry) for name, entry in problem.let.items()
+    }
     for field in ("boundary", "constraints"):
         data[field] = [entry if len(entry) > 1 else entry["equation"] for entry in data[field]]
     if data["unknowns"] == ["u"]:
@@ -158,9 +160,13 @@ def problem_from_data(data: Mapping[str, Any]) -> Problem:
         raise InputError(explain(error)) from None
 
 
-def _definition_to_data(name: str, entry: Any) -> Any:
+def _definition_to_data(problem: Problem, name: str, entry: Any) -> Any:
     if isinstance(entry, Table):
-        columns = {key: list(column) for key, column in entry.read(f"let.{name}").items()}
+        from deepcollo_core._language.functions import default_coordinates
+
+        space = problem.coordinates or default_coordinates(problem.domain.dimension)
+        read = entry.read(name, space if problem.time is None else (*space, "t"))
+        columns = {key: list(column) for key, column in read.items()}
         return entry.model_dump(exclude={"file", "columns"}, exclude_defaults=True) | {
             "columns": columns
         }
@@ -169,5 +175,7 @@ def _definition_to_data(name: str, entry: Any) -> Any:
     if callable(entry):
         return {"callable": getattr(entry, "__name__", type(entry).__name__)}
     return (
-        [_definition_to_data(name, item) for item in entry] if isinstance(entry, tuple) else entry
+        [_definition_to_data(problem, name, item) for item in entry]
+        if isinstance(entry, tuple)
+        else entry
     )

@@ -68,20 +68,23 @@ class Table(Record):
             raise ValueError("a table needs either `file` or `columns`")
         return self
 
-    def read(self, place: str) -> Mapping[str, Any]:
+    def read(self, name: str, coordinates: tuple[str, ...]) -> Mapping[str, Any]:
         """The columns by name. A file is read once, so a solution saves what it was solved with."""
         if self.columns is not None:
             return self.columns
-        try:
-            return self._from_file
-        except InputError as error:
-            raise InputError(f"{place}: {error}") from None
+        if (name, coordinates) not in self._readings:
+            from deepcollo_core._tables import read_coefficient
+
+            try:
+                found = read_coefficient(self.file or "", coordinates, self.column or name)
+            except InputError as error:
+                raise InputError(f"let.{name}: {error}") from None
+            self._readings[name, coordinates] = {key: v.tolist() for key, v in found.items()}
+        return self._readings[name, coordinates]
 
     @cached_property
-    def _from_file(self) -> dict[str, list[float]]:
-        from deepcollo_core._tables import read_table
-
-        return {name: column.tolist() for name, column in read_table(self.file or "").items()}
+    def _readings(self) -> dict[tuple[str, tuple[str, ...]], dict[str, list[float]]]:
+        return {}
 
 
 class Unsaved(Record):

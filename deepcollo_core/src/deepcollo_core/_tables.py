@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 
 import numpy as np
@@ -30,6 +30,35 @@ def read_table(path: str | PathLike[str], columns: Sequence[str] | None = None) 
     rows are skipped. `columns` are found in any order and letter case, or taken in order from a
     file that has just that many and no header. Without `columns`, all the numeric ones are read.
     """
+    return _read(path, columns, lambda layout: _choose(layout, columns))
+
+
+def read_coefficient(
+    path: str | PathLike[str], coordinates: Sequence[str], value: str
+) -> dict[str, Array]:
+    """The coordinates that a table has, and its column `value` or else its other numeric ones.
+
+    A column with one of those names is read whatever it holds. Were it skipped as text, another
+    column could be taken for it.
+    """
+    wanted = [*coordinates, value]
+
+    def choose(layout: TableLayout) -> dict[str, int]:
+        present = [name for name in wanted if matches(name, layout.names, wanted)]
+        named = _choose(layout, present) if present else {}
+        if value in named:
+            return named
+        others = _choose(layout, None).items()
+        return named | {name: index for name, index in others if index not in named.values()}
+
+    return _read(path, None, choose)
+
+
+def _read(
+    path: str | PathLike[str],
+    columns: Sequence[str] | None,
+    choose: Callable[[TableLayout], dict[str, int]],
+) -> dict[str, Array]:
     text = decode_text(path)
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{path}: the table has more than the limit of {MAX_LINES:,} lines")
@@ -39,7 +68,7 @@ def read_table(path: str | PathLike[str], columns: Sequence[str] | None = None) 
         layout = find_layout(lines, columns)
         if layout is None:
             raise InputError(f"{path}: the file has no rows of numbers")
-        chosen = _choose(layout, columns)
+        chosen = choose(layout)
         values = _read_plain(lines, layout, chosen)
         if values is None:
             values = _read_carefully(lines, layout, chosen)

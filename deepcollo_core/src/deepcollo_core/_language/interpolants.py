@@ -80,7 +80,7 @@ def table_node(
     name: str, table: Table, coordinates: tuple[str, ...], lower: Array, upper: Array
 ) -> Node:
     place = f"let.{name}"
-    columns = {key: np.asarray(column) for key, column in table.read(place).items()}
+    columns = {key: np.asarray(column) for key, column in table.read(name, coordinates).items()}
     found = {
         axis: key
         for axis, wanted in enumerate(coordinates)
