@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 import deepcollo_core as dc
 from deepcollo_core._accuracy import exact_truth
+from deepcollo_core._outline import outline
 from deepcollo_problems import Implicit
 
 SQUARE = {"lower": [-1, -1], "upper": [1, 1]}
@@ -42,6 +43,14 @@ def test_a_domain_made_first_keeps_its_own_names(fields):
 def test_each_axis_needs_one_name(names):
     with pytest.raises(ValidationError, match="2 different names"):
         poisson({"kind": "implicit", "expression": "r - 0.5", **SQUARE}, coordinates=names)
+
+
+def test_a_flattened_curve_is_described_as_one_side():
+    rounded = {"kind": "implicit", "expression": "x^4 + y^4 - 1", **SQUARE}
+    half = {"equation": "u = 0", "where": "x > -0.5"}
+    problem = dc.Problem(domain=rounded, equations="laplace(u) = 0", boundary=half)
+    taken = next(line for line in outline(problem.compile()) if " takes " in line)
+    assert taken.splitlines()[1:] == ["    x in [-0.5, 1], y in [-1, 1]"]
 
 
 def test_true_errors_in_a_solid_need_no_exact_volume(monkeypatch):

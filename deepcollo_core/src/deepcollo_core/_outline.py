@@ -9,6 +9,7 @@ from deepcollo_core._types import Array
 
 _BOUNDARY_POINTS = 20_000
 _MOST_SIDES = 8
+_FEWEST_ON_A_SIDE = 20
 
 
 def outline(model: Model) -> Iterator[str]:
@@ -51,8 +52,12 @@ def _part(model: Model, points: Array, normals: Array, chosen: Array) -> str:
     # Each side that is normal to an axis gets a line; whatever is curved or oblique shares one.
     axis = np.abs(normals).argmax(axis=1)
     position = points[np.arange(len(points)), axis] / (model.upper - model.lower)[axis]
-    flat = np.abs(normals).max(axis=1) > 1 - 1e-14
+    flat = np.count_nonzero(np.abs(normals) > 1e-9, axis=1) == 1
     keys = np.where(flat[:, None], np.column_stack([axis, position.round(9)]), np.inf)
+    # A curve is flat to rounding at a few points, which make no side.
+    _, side, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    if not flat.all():
+        keys[counts[side.ravel()] < _FEWEST_ON_A_SIDE] = np.inf
     sides = np.unique(keys, axis=0)
     groups = [points] if len(sides) > _MOST_SIDES else [points[(keys == s).all(1)] for s in sides]
     return "\n    ".join([f"{share} of the boundary:", *(_extent(model, g) for g in groups)])

@@ -164,5 +164,6 @@ class Solution(Function):
             f"{', '.join(self.unknowns)}({', '.join(self.coordinates)}){name}: "
             f"{'converged' if self.converged else self.ending}, "
             f"estimated error {self.estimated_error:.1e}, "
-            f"{len(self.stages)} stages, {self.neurons} neurons, {self.seconds:.3g} s"
+            f"{len(self.stages)} stage{'s' * (len(self.stages) != 1)}, "
+            f"{self.neurons} neurons, {self.seconds:.3g} s"
         )

@@ -49,10 +49,6 @@ def by_patch(points: Points, count: int) -> list[slice]:
     return [slice(*pair) for pair in pairwise(bounds)]
 
 
-def relabelled(points: Points, labels: Array) -> Points:
-    return Points(points.x, labels[points.patch], points.mass, points.normal)
-
-
 def merged(parts: list[Points], dimension: int, normals: bool = False) -> Points:
     """All the points, sorted by patch and otherwise in the order given."""
     if len(parts) == 1:
