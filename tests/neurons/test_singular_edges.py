@@ -76,7 +76,7 @@ def test_the_cube_on_one_cell():
 
 
 def test_a_prism_with_insulated_ends_has_the_plane_solution():
-    solution = dc.solve(poisson(PRISM, boundary=insulated("z == 0 or z == 1")), 1e-3)
+    solution = dc.solve(poisson(PRISM, boundary=insulated("z == 0 or z == 1")), 1e-4)
     table = np.loadtxt(REFERENCE / "l-shape.csv", delimiter=",", skiprows=1)
     heights = np.random.default_rng(0).random(len(table)) ** 3
     found = solution(np.column_stack([table[:, :2], heights]))

@@ -86,7 +86,7 @@ def _parts(batch: Batch, basis: Basis, at: Tensor) -> Tensor:
     first, second = (
         at[axis] - _beside(at, batch.origins[:, i]) for i, axis in enumerate(batch.across)
     )
-    x, y = (_beside(at, batch.frames) @ torch.stack([first, second], dim=1)).split(1, dim=1)
+    x, y = torch.split(_beside(at, batch.frames) @ torch.stack([first, second], dim=1), 1, dim=1)
     square = torch.addcmul(x * x, y, y)
     away = square > _AT_THE_POINT**2 if square.min() <= _AT_THE_POINT**2 else None
     if away is not None:

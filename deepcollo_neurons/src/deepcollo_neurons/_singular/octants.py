@@ -40,7 +40,7 @@ def derivatives(parameters: Parameters, points: Tensor, orders: Sequence[Order])
     stretch = (scales ** points.new_tensor(orders)[:, None]).prod(dim=2)
     tables = [[torch.as_tensor(t, device=points.device) for t in _table(order)] for order in orders]
     chunks = []
-    for chunk in points.split(_CHUNK):
+    for chunk in torch.split(points, _CHUNK):
         x = (chunk.T.contiguous() - parameters["vertices"][..., None]) * scales[..., None]
         flat, monomials = _of_degree_zero(x), [torch.ones_like(x[:, :1]), x]
         for degree in range(1, 4 - min(map(sum, orders))):

@@ -9,12 +9,15 @@ import numpy as np
 from deepcollo_core.engine import Array, Model, Patch
 from deepcollo_neurons._singular import budget
 from deepcollo_neurons._singular.edges import Edge, Sheet, find_edges, knots_of, trace_sheet
-from deepcollo_neurons._singular.frozen import freeze
+from deepcollo_neurons._singular.frozen import Wedge, freeze
 from deepcollo_neurons._singular.places import find_sectors
-from deepcollo_neurons._singular.powers import Offer
+from deepcollo_neurons._singular.powers import Offer, degree
 from deepcollo_neurons._singular.series import Series, expand
 
-_HIGHEST_ALONG = 14
+_HIGHEST_ALONG = 10
+# A cell may see only a quarter turn of an edge. There, many powers together can mimic one of
+# infinite energy at every collocation point.
+_HIGHEST_ON_CELLS = 4.1
 # Of the reach for points: an edge brings many neurons, and a patch has many edges around it.
 _REACH = 0.3
 
@@ -54,9 +57,10 @@ class Solid:
             for ridge in self._ridges_of(index)
             if ridge.region == patch.region and ridge.sheet.misses(patch.lower, patch.upper)
         ]
-        tables = budget.afford(
-            [r.series for r in ridges], budget.ALONG_EDGES, width, _HIGHEST_ALONG
-        )
+        expansions = [ridge.series for ridge in ridges]
+        if (patch.upper - patch.lower < 0.99 * (self._model.upper - self._model.lower)).any():
+            expansions = [_up_to(series, _HIGHEST_ON_CELLS) for series in expansions]
+        tables = budget.afford(expansions, budget.ALONG_EDGES, width, _HIGHEST_ALONG)
         offers = [
             Offer(np.array(edge.corner.point), series.slope, table, edge.plane.axis)
             for (edge, _, _, series), table in zip(ridges, tables, strict=True)
@@ -96,11 +100,24 @@ class Solid:
             expansions = expand(wedge, [angle] * len(sectors), self._solved[plane.axis])
             sheet = trace_sheet(model, self._knots, edge, angle)
             self._ridges[index] = [
-                Ridge(edge, sector.region, sheet, series)
+                Ridge(edge, sector.region, sheet, _forced(series, wedge))
                 for sector, series in zip(sectors, expansions, strict=False)
                 if series.shapes
             ]
         return self._ridges[index]
+
+
+def _up_to(series: Series, highest: float) -> Series:
+    kept = [shape for shape in series.shapes if degree(shape) <= highest]
+    return series._replace(shapes=kept or series.shapes[:1])
+
+
+def _forced(series: Series, wedge: Wedge) -> Series:
+    """Without the logarithms below a source's degree, if the conditions cannot cause them."""
+    if any(form.drops or form.data.any() for side in wedge.sides for form in side):
+        return series
+    kept = [shape for shape in series.shapes if not shape[0].log or degree(shape) > 1.5]
+    return series._replace(shapes=kept or series.shapes)
 
 
 _SOLIDS: WeakKeyDictionary[Model, Solid] = WeakKeyDictionary()
