@@ -148,10 +148,9 @@ class Function:
         at = points.cpu().numpy()
         inside = self._contains(at)
         owners = np.full(len(at), -1)
-        regions = self._model.regions(at[inside]) if self._model.dividers else None
 
         def jets(field: Field) -> Tensor:
-            owners[inside] = field.locate(at[inside], regions)
+            owners[inside] = field.owners(self._model, at[inside])
             return field.jets(points, orders, owners)
 
         return jets(self._field) if self._minus is None else jets(self._field) - jets(self._minus)

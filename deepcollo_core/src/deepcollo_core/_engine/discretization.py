@@ -228,9 +228,13 @@ class Discretization:
             else:
                 nearest = np.reshape(self._focus.query(site.x)[0], (-1, 1))
                 unit = symbol(orders, np.minimum(lengths[site.patch], 3 * nearest + 1e-100))
-            size = np.einsum("nt,nt->n", strength, unit)
+            size = plain = np.einsum("nt,nt->n", strength, unit)
             # Where all coefficients vanish, a row must not get an unbounded weight.
             floor = 0.02 * (typical * symbol(orders, lengths)).sum(axis=1)
             size = np.maximum(size, floor[site.patch])
+            if not site.form.polynomial and self._focus is None:
+                # Nor may a spike in a nonlinear coefficient excuse the residual that it causes.
+                usual = np.exp(np.bincount(site.patch, np.log(plain + 1e-300), count) / points)
+                size = np.minimum(size, np.where(usual > 1e-200, 30 * usual, np.inf)[site.patch])
             sizes.append(size / gain[site.patch] if site.role == "interior" else size)
         return sizes

@@ -13,6 +13,7 @@ from torch import Tensor
 from deepcollo_core._engine.locate import Locator
 from deepcollo_core._engine.patch import Patch, to_local
 from deepcollo_core._engine.threads import each
+from deepcollo_core._language.model import Model
 from deepcollo_core._types import Array, Order, Term
 
 # Points evaluated at once across patches: few enough to stay in cache.
@@ -41,6 +42,10 @@ class Field:
     def locate(self, points: Array, regions: Array | None = None) -> Array:
         """The index of the patch that holds each point, or -1 where there is none."""
         return self._locator.find(points, regions)
+
+    def owners(self, model: Model, points: Array) -> Array:
+        """`locate` for any points of the model's domain, its boundary and interfaces included."""
+        return self._locator.settle(model, points)
 
     def jets(self, points: Tensor, orders: Sequence[Order], owners: Array | None = None) -> Tensor:
         """Derivatives [orders, n, unknowns] at points, each in the patch that `owners` names.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from deepcollo_core._engine.patch import Patch
+from deepcollo_core._language.model import Model
 from deepcollo_core._types import Array
 
 
@@ -22,6 +23,15 @@ def bisect(lower: Array, upper: Array) -> tuple[int, float] | None:
             if cost.min() < best:
                 best, plane = cost.min(), (axis, float(starts[cuts[cost.argmin()]]))
     return plane
+
+
+def _directions(dimension: int) -> Array:
+    """Directions into every orthant, and enough of them for the narrow wedge at a sharp corner."""
+    if dimension == 2:
+        angles = 2 * np.pi * (np.arange(24) + 0.37) / 24
+        return 2 * np.column_stack([np.cos(angles), np.sin(angles)])
+    signs = 2.0 * (np.arange(2**dimension)[:, None] >> np.arange(dimension) & 1) - 1
+    return np.vstack([signs * (1 + 3 * row) for row in np.eye(dimension)])
 
 
 class Locator:
@@ -66,6 +76,39 @@ class Locator:
                 points[part], None if regions is None else regions[part], everyone
             )
         return np.where(cost < np.inf, found, -1)
+
+    def settle(self, model: Model, points: Array) -> Array:
+        """`find` for points of the closed domain, which may lie on faces, walls and interfaces.
+
+        Such a point can fall in a box whose patch is elsewhere in that box, and would extrapolate.
+        So it goes to the patch of a point just beside it that is truly inside.
+        """
+        regions = model.regions(points) if model.dividers else None
+        found = self.find(points, regions)
+        space, size = model.domain.dimension, model.upper - model.lower
+        if len(self._lower) == 1 or not len(points):
+            return found
+        step = np.minimum(1e-3 * (self._upper - self._lower).min(axis=0), 1e-10 * size)
+        step = np.maximum(step, 8 * np.spacing(np.maximum(abs(model.lower), abs(model.upper))))
+        gap = np.minimum(points - self._lower[found], self._upper[found] - points)
+        doubtful = np.flatnonzero((found >= 0) & (gap < step).any(axis=1))
+        if not len(doubtful) or (regions is None and model.domain.fills(*model.domain.bounds())):
+            return found
+        beside = (points[doubtful, None] + step * _directions(len(size))).reshape(-1, len(size))
+        origin = np.repeat(doubtful, len(beside) // len(doubtful))
+        inside = ((beside > model.lower) & (beside < model.upper)).all(axis=1)
+        inside &= model.domain.level(beside[:, :space]) < 0
+        beside, origin = beside[inside], origin[inside]
+        theirs = model.regions(beside)
+        owner = self.find(beside, None if regions is None else theirs)
+        rank = (owner != found[origin]) + 2 * (
+            False if regions is None else theirs != regions[origin]
+        )
+        order = np.lexsort((rank, origin))
+        order = order[owner[order] >= 0]
+        best = order[np.unique(origin[order], return_index=True)[1]]
+        found[origin[best]] = owner[best]
+        return found
 
     def _closest(
         self, points: Array, regions: Array | None, candidates: Array

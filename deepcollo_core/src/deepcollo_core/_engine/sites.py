@@ -55,7 +55,7 @@ def sites(model: Model, blank: Field, points: Collocation, inherits: bool) -> It
             yield _pointwise("condition", constraint.form, _always(model, blank, constraint.at))
         else:
             x = constraint.at[None]
-            owner = blank.locate(x, model.regions(x))
+            owner = blank.owners(model, x)
             if owner[0] >= 0:
                 yield Site("condition", constraint.form, x, owner, np.ones(1), np.zeros(1, int))
 
@@ -65,7 +65,7 @@ def _mean_at_all_times(form: Form, blank: Field, inner: Points) -> Site:
     edges = np.unique([(patch.lower[-1], patch.upper[-1]) for patch in blank.patches])
     rules = []
     for index in range(len(blank.patches)):
-        mine = inner.patch == index
+        mine = (inner.patch == index) & (inner.mass > 0)
         places, which = np.unique(inner.x[mine, :-1], axis=0, return_inverse=True)
         duration = 2 * blank.patches[index].half[-1]
         rules.append((places, np.bincount(which.ravel(), inner.mass[mine]) / duration))
@@ -93,7 +93,7 @@ def _always(model: Model, blank: Field, place: Array) -> Points:
     half = np.diff(edges)[:, None] / 2
     times = (edges[:-1, None] + half * (1 + nodes)).ravel()
     x = np.column_stack([np.tile(place, (len(times), 1)), times])
-    return Points(x, blank.locate(x, model.regions(x)), (half * weights).ravel())
+    return Points(x, blank.owners(model, x), (half * weights).ravel())
 
 
 def _pointwise(

@@ -49,7 +49,16 @@ def build_model(problem: Problem) -> Model:
     statements: dict[str, Node] = {}
     for i, text in enumerate(problem.equations):
         statements |= _statements(scope, text, f"equations[{i}]")
-    dividers = Dividers(list(statements.values()), problem.domain, lower, upper)
+    # A jump inside a mean parts the domain too, or no quadrature could be exact.
+    means = [
+        mean.args[0]
+        for i, constraint in enumerate(problem.constraints)
+        if constraint.at is None
+        for node in scope.equation(constraint.equation, f"constraints[{i}]", MEAN)
+        for mean in walk([node])
+        if mean.op == "mean"
+    ]
+    dividers = Dividers([*statements.values(), *means], problem.domain, lower, upper)
     model = Model(
         *(problem.domain, coordinates, problem.unknowns, lower, upper, problem.time),
         *(tuple(periodic), scope, dividers, statements),

@@ -55,6 +55,16 @@ class Form:
         data = (node.value for node in walk([self.node]) if node.op == "data")
         return max((source.error(order) for source, order in data), default=0.0) + 2.0**-52
 
+    @cached_property
+    def polynomial(self) -> bool:
+        """Whether the unknowns are only added, multiplied and raised to fixed powers."""
+        return self.linear or all(
+            node.op in ("term", "add", "multiply")
+            or (node.op == "power" and node.args[1].op == "number" and node.args[1].value > 0)
+            or (node.op == "divide" and not node.args[1].flags & UNKNOWN)
+            for node in _with_unknowns(self.node)
+        )
+
     def __repr__(self) -> str:
         return f"<Form {self.label}>"
 

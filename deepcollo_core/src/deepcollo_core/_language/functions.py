@@ -9,7 +9,7 @@ import numpy as np
 from deepcollo_core._errors import InputError
 from deepcollo_core._language.calculus import Calculus
 from deepcollo_core._language.derivatives import derivative, resolve
-from deepcollo_core._language.graph import Node
+from deepcollo_core._language.graph import Node, walk
 from deepcollo_core._language.program import Program
 from deepcollo_core._language.syntax import canonical
 from deepcollo_core._language.translate import Scope
@@ -24,6 +24,14 @@ class Function:
     def axes(self) -> tuple[int, ...]:
         """The axes that it depends on."""
         return tuple(axis for axis in range(self._dimension) if self.node.axes >> axis & 1)
+
+    @property
+    def affine(self) -> bool:
+        plain = ("coordinate", "number", "add")
+        return all(
+            node.op in plain or (node.op == "multiply" and any(not a.axes for a in node.args))
+            for node in walk([self.node])
+        )
 
     def __call__(self, points: Array) -> Array:
         """Values [n] at points [n, d]."""

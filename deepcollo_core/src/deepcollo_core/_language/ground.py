@@ -44,6 +44,17 @@ class Ground:
     def boundary(self, periodic: tuple[int, ...]) -> Ground:
         origins = spread(self.lower, self.upper, _SAMPLES // (2 * self.domain.dimension))
         origins = np.vstack([origins, self.points[:32]])  # a thin domain may miss the others
+        # A small hole is met only by lines that pass between its landmarks.
+        marks = self.domain.landmarks()
+        if 2 <= len(marks) <= 64:
+            pairs = np.triu_indices(len(marks), 1)
+            gaps = np.abs(marks[pairs[0]] - marks[pairs[1]]).max(axis=1)
+            close = np.flatnonzero(gaps < self.size[: marks.shape[1]].max() / 50)[:64]
+            through = np.resize(origins, (len(close), origins.shape[1]))
+            through[:, : marks.shape[1]] = (
+                0.6 * marks[pairs[0][close]] + 0.4 * marks[pairs[1][close]]
+            )
+            origins = np.vstack([origins, through])
         found = [self._crossings(origins, axis)[1:] for axis in range(self.domain.dimension)]
         points, normals = (np.vstack(parts) for parts in zip(*found, strict=True))
         ground = replace(self, periodic=periodic)

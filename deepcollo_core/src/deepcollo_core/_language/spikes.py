@@ -13,7 +13,7 @@ def spikes(axes: list[Array], values: Array) -> tuple[Array, Array]:
     values = np.where(np.isfinite(values), values, np.nan)
     noise = 1e-11 * np.nanmax(abs(values), initial=0.0)
     spans = np.array([np.ptp(positions) for positions in axes])
-    chosen = np.empty((2, 0, len(axes)))  # points and widths
+    chosen = _ramps(axes, values, noise)  # points and widths
     # Finest first: a coarser stride also sees what a finer one has, only blurred.
     for stride in (2**power for power in range(16)):
         scores = np.zeros(values.shape)
@@ -31,6 +31,24 @@ def spikes(axes: list[Array], values: Array) -> tuple[Array, Array]:
             score[...] = np.maximum(score, detail * rough)
         chosen = _add_tallest(chosen, axes, scores, widths)
     return chosen[0], chosen[1]
+
+
+def _ramps(axes: list[Array], values: Array, noise: float) -> Array:
+    """Points and widths [2, n, axes] where values change between rows that are unusually close."""
+    spans = np.array([np.ptp(positions) for positions in axes])
+    found = [np.empty((2, 0, len(axes)))]
+    for axis, positions in enumerate(axes):
+        gaps = np.diff(positions)
+        rises = np.moveaxis(np.nan_to_num(abs(np.diff(values, axis=axis))), axis, 0)
+        beside = np.maximum(np.append(gaps[1:], 0), np.append(0, gaps[:-1]))
+        close = (8 * gaps < beside) & (gaps < NARROW * spans[axis])
+        for row in np.flatnonzero(close & (rises.reshape(len(gaps), -1).max(axis=1) > noise))[:200]:
+            index = [*np.unravel_index(rises[row].argmax(), rises.shape[1:])]
+            index.insert(axis, row)
+            point, width = np.array([x[i] for x, i in zip(axes, index, strict=True)]), spans.copy()
+            point[axis], width[axis] = point[axis] + gaps[row] / 2, gaps[row]
+            found.append(np.array([[point], [width]]))
+    return np.concatenate(found, axis=1)
 
 
 def _detail(positions: Array, values: Array, stride: int) -> tuple[Array, Array]:

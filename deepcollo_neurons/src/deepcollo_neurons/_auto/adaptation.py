@@ -147,6 +147,8 @@ class Adaptation:
         if self._shop.prunes(current.mesh):
             slow = earlier is not None and degree > 8 and current.worst > 0.3 * earlier[1]
             return None if slow and current.mesh.lower.shape[1] == 4 else degree + 2
+        if self._shop.enriched and current.mesh.lower.shape[1] == 3:
+            most = min(most, 14)  # What singular neurons leave over converges only slowly.
         stride = max(2, degree // 2)
         if earlier is None:
             return min(degree + stride, most) if degree + 2 <= most else None
@@ -197,6 +199,8 @@ class Adaptation:
             and self._run.model.time is None
         ):
             finer = foresight.for_balance(self._run, mesh, current.space.points)
+        if finer is mesh and misses.max() > 1e-3:
+            finer = foresight.for_holes(self._run, mesh)
         if finer is mesh:
             if self._enrich(current):
                 return mesh, max(degree, current.degree)

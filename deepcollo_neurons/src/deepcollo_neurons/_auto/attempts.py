@@ -14,6 +14,7 @@ from deepcollo_neurons._auto.fitting import Step, padded, peaks
 from deepcollo_neurons._auto.mesh import Mesh
 from deepcollo_neurons._auto.newton import NewtonFailed, solve_nonlinear
 from deepcollo_neurons._auto.pruning import pruned
+from deepcollo_neurons._auto.ranges import through_ranges
 from deepcollo_neurons._auto.space import Space
 from deepcollo_neurons._auto.starts import starts
 from deepcollo_neurons._auto.workshop import Workshop
@@ -93,7 +94,8 @@ def enlarged(shop: Workshop, base: Attempt, degree: int, check: bool, patient: b
         moved = (
             step.change if step.start is start else peaks(shop.run, attempt.change, space.points)
         )
-        fresh = fitter.discretize(space, shop.spaces.fresh_points(mesh, space, degree))
+        points = shop.spaces.fresh_points(mesh, space, degree)
+        fresh = fitter.discretize(space, through_ranges(shop.run, step.field, points))
         attempt.estimate = estimate.checked(fitter, base.step, step, start, moved, fresh)
         # What the fitted points missed must steer the refinement, from either attempt.
         attempt.misses = np.maximum(attempt.misses, attempt.estimate.misses)

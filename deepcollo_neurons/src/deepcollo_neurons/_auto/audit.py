@@ -18,7 +18,6 @@ from deepcollo_neurons._auto.fitting import everywhere
 @dataclass(frozen=True, eq=False)
 class _Reference:
     x: Array
-    regions: Array
     values: Array
     error: float
 
@@ -36,7 +35,7 @@ def measured_error(run: Run, field: Field) -> float:
     reference = _references[run]
     if reference is None:
         return math.inf
-    values = _values(run, field, reference.x, reference.regions)
+    values = _values(run, field, reference.x)
     sizes = np.maximum(np.abs(reference.values).max(axis=0), run.atol / (run.tol or 1.0))
     gap = (np.abs(values - reference.values).max(axis=0) / np.maximum(sizes, 1e-100)).max()
     # The largest gap lies between the points, so allow it a little more.
@@ -59,16 +58,15 @@ def _reference(run: Run) -> _Reference | None:
     # Enough points for the reference's cells, and for a global network's finer wiggles.
     order = max(12, math.ceil((40_000 / len(pieces)) ** (1 / dimension))) if dimension <= 3 else 12
     orders = np.full((len(pieces), dimension), min(order, 400))
-    x, owners = everywhere(layout.collocate(pieces, orders, run.rng))
-    regions = np.array([piece.region for piece in pieces])[owners]
+    x = everywhere(layout.collocate(pieces, orders, run.rng))[0]
     if run.model.time is None and dimension == 2:
         corners = np.reshape([corner.point for corner in run.model.domain.corners()], (-1, 2))
-        x, regions = np.vstack([x, corners]), np.append(regions, run.model.regions(corners))
+        x = np.vstack([x, corners])
     margin = 1.0 if verdict.ending == "met" else 10.0
     error = max(margin * aside.estimated_error, tol)
-    return _Reference(x, regions, _values(run, aside.best, x, regions), error)
+    return _Reference(x, _values(run, aside.best, x), error)
 
 
-def _values(run: Run, field: Field, x: Array, regions: Array) -> Array:
-    jets = field.jets(run.tensor(x), [(0,) * x.shape[1]], field.locate(x, regions))
+def _values(run: Run, field: Field, x: Array) -> Array:
+    jets = field.jets(run.tensor(x), [(0,) * x.shape[1]], field.owners(run.model, x))
     return jets[0].cpu().numpy()

@@ -184,7 +184,9 @@ class Step:
     @property
     def rounding(self) -> Array:
         """What rounding in the equations does to the solution."""
-        return np.asarray(self._maxima[:, 1] + self._maxima[:, 2] + 2 * EPS * self.peaks)
+        # Every row also carries the rounding of the neurons' own sums, which is white noise.
+        white = 0.2 * EPS * (self.peaks / self.scales).max() * self._maxima[:, -2]
+        return np.asarray(self._maxima[:, 1] + self._maxima[:, 2] + white + 2 * EPS * self.peaks)
 
     @property
     def passed_on(self) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from deepcollo_core.engine import Array, Collocation, Field, Run
 from deepcollo_neurons._auto.mesh import Mesh, cut
@@ -140,3 +141,26 @@ def for_balance(run: Run, mesh: Mesh, points: Collocation) -> Mesh:
     reach = (factors[:, None, None] * mesh.half[seeds]).reshape(-1, mesh.half.shape[1])
     centers = np.tile((mesh.lower[seeds] + mesh.upper[seeds]) / 2, (len(factors), 1))
     return around(run, mesh, centers - 0.99 * reach, centers + 0.99 * reach, 2 * reach)
+
+
+def for_holes(run: Run, mesh: Mesh) -> Mesh:
+    """Grade the mesh towards small holes and the tips of slits, which act from afar as points."""
+    model = run.model
+    marks = model.domain.landmarks()
+    if model.domain.dimension < 2 or not 2 <= len(marks) <= 5000:
+        return mesh
+    normals, size = model.domain.normals(marks), (model.upper - model.lower)[: marks.shape[1]].max()
+    gaps, others = KDTree(marks).query(marks, min(len(marks), 7))
+    towards = ((marks[others] - marks[:, None]) * normals[:, None]).sum(axis=2) > 0.3 * gaps
+    opposed = (normals[others] * normals[:, None]).sum(axis=2) < -0.3
+    widths = np.where(towards & opposed & (gaps > 0), gaps, np.inf).min(axis=1)
+    small = np.flatnonzero(widths < size / 16)[:64]
+    if not len(small):
+        return mesh
+    factors = 2.0 ** np.arange(np.log2(size / widths[small].min()))
+    reach = np.repeat(np.outer(factors, widths[small]).reshape(-1, 1), marks.shape[1], axis=1)
+    centers = np.tile(marks[small], (len(factors), 1))
+    if model.time is not None:
+        reach = np.pad(reach, ((0, 0), (0, 1)), constant_values=np.inf)
+        centers = np.pad(centers, ((0, 0), (0, 1)))
+    return around(run, mesh, centers - 0.7 * reach, centers + 0.7 * reach, reach)

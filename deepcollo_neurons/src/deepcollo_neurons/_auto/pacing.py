@@ -81,13 +81,17 @@ class Pacing:
     def _slab_end(self, now: float) -> float:
         model, length = self._model, self.length
         upto = self._end if length > 0.9 * (self._end - now) else now + length
-        if model.dividers and upto < self._end:
-            # An interface in time must fall inside a slab, where its conditions are imposed.
-            lower, upper = model.lower.copy(), model.upper.copy()
-            lower[-1], upper[-1] = upto - 1e-3 * length, upto + 1e-3 * length
-            if len(self._shop.layout.split_hints(lower, upper)[-1]):
-                upto += length / 16
-        return upto
+        lower, upper = model.lower.copy(), model.upper.copy()
+        lower[-1], upper[-1] = now + 1e-6 * length, upto + 1e-3 * length
+        switches = self._shop.layout.split_hints(lower, upper)[-1]
+        if not len(switches):
+            return upto
+        if model.dividers and any(t.order[-1] > 1 for f in model.equations for t in f.terms):
+            # Such an interface in time must fall inside a slab, where its flux is matched.
+            at_end = upto < self._end and switches[-1] > upto - 1e-3 * length
+            return min(upto + length / 16, self._end) if at_end else upto
+        # Where the data switch, the solution is rough just after and smooth until then.
+        return min(float(switches[0] if len(switches) <= 4 else switches[-1]), self._end)
 
 
 def _room_to_grow(

@@ -104,7 +104,9 @@ class CellSpaces:
         if dimension > 3:
             degree = next(p for p in itertools.count(2) if width(p, dimension) >= 0.8 * held)
         # Singular neurons nearly solve the equation, so the rim alone must tell them apart.
-        extra = np.ceil(np.array([patch.width - held for patch in patches]) / 6 ** (dimension - 1))
+        extra = np.ceil(
+            np.array([patch.width - held for patch in patches]) / (6 if dimension < 3 else 120)
+        )
         spare = np.array(
             [self._spare if piece.full else max(self._spare, 2) for piece in mesh.pieces]
         )

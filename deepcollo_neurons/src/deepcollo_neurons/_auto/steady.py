@@ -26,21 +26,31 @@ def solve_steady(shop: Workshop) -> Verdict:
     if not explore:
         mesh, degree = foresight.for_waves(run, mesh, degrees.working), degrees.working
 
+    checked, doubt = False, 0.0
+
     def report(attempt: Attempt) -> None:
+        nonlocal checked, doubt
         found, step = attempt.estimate, attempt.step
-        if attempt.change is not None and run.stages[-1].kept:
-            run.estimated_error = max(run.estimated_error, found.moved)
+        error = found.error
+        if attempt.change is None:
+            error = max(error, doubt)
+        else:
+            # A check outranks the estimates of unchecked stages, before it and soon after.
+            doubt = error / 10 if math.isfinite(error) else doubt
+            if not checked:
+                run.estimated_error = max(run.estimated_error, found.moved, error)
         # An estimate above one says nothing, and so ranks nothing.
-        better = found.error <= run.estimated_error or run.estimated_error >= 1
+        kept = error <= run.estimated_error or run.estimated_error >= 1 or found.bound <= shop.tol
+        checked = attempt.change is not None if kept else checked
         run.record(
             step.field,
             family=attempt.family,
             points=len(step.residual),
             residual=attempt.residual,
             improvement=attempt.improvement,
-            estimated_error=found.error,
+            estimated_error=error,
             worst_point=attempt.worst_point,
-            kept=better or found.bound <= shop.tol,
+            kept=kept,
         )
 
     return Adaptation(shop, shop.tol, report).solve(mesh, degree, explore)

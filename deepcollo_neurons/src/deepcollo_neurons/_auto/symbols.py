@@ -14,7 +14,7 @@ def frozen(
 ) -> Iterator[tuple[Array, Array]]:
     """For each equation and unknown in it, the orders [terms, d] and coefficients [n, terms]."""
     points = run.tensor(x)
-    owners = None if field is None else field.locate(x, regions)
+    owners = None if field is None else field.owners(run.model, x)
     for form in run.model.equations:
         values = None if field is None else field.terms(points, form.terms, owners)
         slopes = form.linearize(points, values, None, regions).slopes.cpu().numpy()
@@ -50,7 +50,7 @@ def _on_a_line(run: Run, x: Array, regions: Array, field: Field | None) -> Array
     unit = float(model.upper[0] - model.lower[0])
     top = max(1, *(term.order[0] for form in model.equations for term in form.terms))
     symbol = np.zeros((top + 1, len(x), *(len(model.unknowns),) * 2), dtype=complex)
-    owners = None if field is None else field.locate(x, regions)
+    owners = None if field is None else field.owners(run.model, x)
     for row, form in enumerate(model.equations):
         values = None if field is None else field.terms(points, form.terms, owners)
         slopes = form.linearize(points, values, None, regions).slopes.cpu().numpy()

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from deepcollo_core.engine import Array, Layout, Run
+from deepcollo_neurons._auto.components import Components
 from deepcollo_neurons._auto.fitting import Fitter
 from deepcollo_neurons._auto.mesh import Box, Mesh
 from deepcollo_neurons._auto.space import CellSpaces
@@ -44,6 +45,7 @@ class Workshop:
         self.layout = Layout(run.model)
         self.spaces = CellSpaces(run, self.layout, digits)
         self.degrees = Degrees.of(len(run.model.lower), len(run.model.unknowns), digits)
+        self._components = Components(run.model)
         self.smallest = 1e-13 * (run.model.upper - run.model.lower)
         """By axis, the least half-width worth splitting."""
         self.enriched = any(family.kind != "singular" for family in self.spaces.extras)
@@ -57,4 +59,4 @@ class Workshop:
 
     def whole(self, lower: Array, upper: Array) -> Mesh:
         box = Box(lower, upper, tuple(self.layout.pieces(lower, upper)))
-        return Mesh(self.layout, [box], self.smallest)
+        return self._components.separate(self.run, Mesh(self.layout, [box], self.smallest))
