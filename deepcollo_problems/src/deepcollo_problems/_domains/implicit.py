@@ -1,6 +1,6 @@
 """A domain given by a formula."""
 
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal, Self
 
@@ -29,8 +29,8 @@ class Implicit(Domain):
         """The names are always stored, so that the formula means the same in any problem."""
         if not isinstance(data, Mapping) or data.get("coordinates"):
             return data
-        lower = data.get("lower")
-        dimension = len(lower) if isinstance(lower, Sized) else 1
+        lower = data.get("lower", 0)
+        dimension = len(lower) if isinstance(lower, Sequence) else np.size(lower)
         names = (info.context or {}).get("coordinates") or engine.default_coordinates(dimension)
         return {**data, "coordinates": names}
 
