@@ -17,7 +17,7 @@ from deepcollo_neurons._singular.series import Series, expand
 _HIGHEST_ALONG = 10
 # A cell may see only a quarter turn of an edge. There, many powers together can mimic one of
 # infinite energy at every collocation point.
-_HIGHEST_ON_CELLS = 4.1
+_HIGHEST_ON_CELLS = 5.4
 # Of the reach for points: an edge brings many neurons, and a patch has many edges around it.
 _REACH = 0.3
 
