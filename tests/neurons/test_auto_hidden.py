@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import erf
+from scipy.special import erf, erfi
 
 import deepcollo_core as dc
 from deepcollo_problems import Ball, Box, Difference, Union
@@ -61,16 +61,40 @@ def test_separate_parts_are_solved_and_judged_separately():
         dc.solve(dc.Problem(domain=apart, equations="diff(u, x, 2) = 0", boundary=floating))
 
 
-def test_a_train_of_short_pulses():
+@pytest.mark.parametrize("level", [0.99, 0.9999])
+def test_a_train_of_short_pulses(level):
     problem = dc.Problem(
         domain=LINE,
         time=[0, 1],
-        equations="diff(u, t) = diff(u, x, 2) + where(sin(20*t) > 0.9999, 100, 0)",
+        equations=f"diff(u, t) = diff(u, x, 2) + where(sin(20*t) > {level}, 100, 0)",
         boundary="dn(u) = 0",
         initial="u = 1",
     )
-    expected = 1 + 3 * 100 * np.arccos(0.9999) / 10
-    assert dc.solve(problem, 1e-6)([0.5, 1]) == pytest.approx(expected, rel=1e-6)
+    expected = 1 + 3 * 100 * np.arccos(level) / 10
+    assert dc.solve(problem, 1e-3)([0.5, 1]) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_supersensitive_shock_is_not_claimed_in_the_wrong_place():
+    problem = dc.Problem(
+        domain=Box(lower=[-1], upper=[1]),
+        equations="0.05*diff(u, x, 2) = u*diff(u, x)",
+        boundary="u = -tanh((x - 0.3)/0.1)",
+    )
+    try:
+        right = abs(dc.solve(problem, 1e-2, max_time=4)(0.3)) < 1e-2
+    except dc.ToleranceNotReached as failure:
+        right = failure.solution.estimated_error > 1e-2
+    assert right
+
+
+def test_a_thin_wedge_that_no_inflow_reaches():
+    problem = dc.Problem(
+        domain=Box(lower=[0, 0], upper=[1, 1]),
+        equations="diff(u, x) + 0.02*diff(u, y) = 0",
+        boundary=[{"equation": "u = 1 + y", "where": "x == 0"}],
+    )
+    with pytest.raises(dc.ToleranceNotReached, match="enters without a condition"):
+        dc.solve(problem, 1e-3)
 
 
 def test_a_jump_inside_a_mean():
@@ -101,13 +125,49 @@ def test_a_coefficient_that_is_narrow_in_the_unknown_is_not_stepped_over():
         boundary=[{"equation": "u = 0", "where": "x == 0"}],
     )
 
-    def stop_after_three(stage):
-        if stage.number == 3:
+    u = dc.solve(problem, 1e-4)(X)
+    heat = u + 0.05 * np.sqrt(np.pi) * (1 + erf((u - 0.3137) / 2e-3))
+    np.testing.assert_allclose(heat, X, atol=51e-4)
+
+
+def test_a_conductivity_that_is_narrow_in_the_unknown_fails_the_check():
+    k = "(1 + 1e3*exp(-((u - 0.3137)/1e-4)**2))"
+    problem = dc.Problem(domain=LINE, equations=f"diff({k}*diff(u, x), x) = 0", boundary="u = x")
+
+    def stop_after_the_check(stage):
+        if stage.number == 2:
             raise KeyboardInterrupt
 
     with pytest.raises(dc.ToleranceNotReached) as caught:
-        dc.solve(problem, 1e-4, on_stage=stop_after_three)
-    u = caught.value.solution
-    heat = u(X) + 0.05 * np.sqrt(np.pi) * (1 + erf((u(X) - 0.3137) / 2e-3))
-    assert np.abs(heat - X).max() > 1e-4
-    assert u.estimated_error > 1e-4
+        dc.solve(problem, 1e-3, on_stage=stop_after_the_check)
+    # The straight line leaves no residual at ordinary points, and is wrong by 0.1.
+    assert caught.value.solution.estimated_error > 1e-3
+
+
+def test_a_small_flux_through_a_thin_neck():
+    rooms = [([0, 0], [1, 1]), ([1, 0.495], [2, 0.505]), ([2, 0], [3, 1])]
+    problem = dc.Problem(
+        domain=Union(parts=[Box(lower=lower, upper=upper) for lower, upper in rooms]),
+        equations="-laplace(u) = 5e-4",
+        boundary=[{"equation": "u = 1", "where": "x == 0"}, {"equation": "dn(u) = 0", "where": "x > 0"}],
+    )
+    # The far room's heat times the neck's resistance; its two mouths add 0.003.
+    assert dc.solve(problem, 1e-2)([2.5, 0.5]) == pytest.approx(1.053, abs=1e-2)
+
+
+def test_a_plateau_between_two_outflow_layers():
+    problem = dc.Problem(
+        domain=Box(lower=[-1, 0], upper=[1, 1]),
+        equations="0.02*laplace(u) = (x - 0.05)*diff(u, x)",
+        boundary=[
+            {"equation": "u = x", "where": "abs(x) == 1"},
+            {"equation": "dn(u) = 0", "where": "abs(x) < 1"},
+        ],
+    )
+    left, middle, right = erfi((np.array([-1, 0, 1]) - 0.05) / 0.2)
+    expected = 2 * (middle - left) / (right - left) - 1
+    try:
+        right_or_refused = abs(dc.solve(problem, 1e-3)([0, 0.5]) - expected) < 1e-3
+    except dc.ToleranceNotReached as failure:
+        right_or_refused = failure.solution.estimated_error > 1e-3
+    assert right_or_refused

@@ -271,7 +271,7 @@ def test_bratu_close_to_its_fold():
     assert u([0.5])[0] == pytest.approx(2 * np.log(np.cosh(theta / 4)), abs=1e-10)
 
 
-def test_a_pendulum_that_needs_continuation():
+def test_a_pendulum_over_several_swings():
     start = [at("u = 2", "x == 0"), at("dn(u) = 0", "x == 0")]
     problem = dc.Problem(**stated(Box(lower=[0], upper=[30]), "diff(u, x, 2) + sin(u) = 0", start))
     x = np.linspace(0, 30, 61)

@@ -33,7 +33,7 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from deepcollo_core._components.domain import Domain, Corner, Crossings
+    from deepcollo_core._components.domain import Corner, Crossings, Domain
     from deepcollo_core._components.family import Family, Neurons, Request
     from deepcollo_core._components.named_problem import NamedProblem, Truth
     from deepcollo_core._components.operator import Operator

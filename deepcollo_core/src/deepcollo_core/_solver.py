@@ -10,8 +10,9 @@ from typing import Annotated, Any
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field, SerializeAsAny, field_validator
+from pydantic import BaseModel, ConfigDict, Field, SerializeAsAny, field_validator, model_validator
 
+from deepcollo_core._components.base import refuse_unknown_fields
 from deepcollo_core._components.family import Family
 from deepcollo_core._components.sampler import Sampler
 from deepcollo_core._components.strategy import Strategy
@@ -46,6 +47,13 @@ class Solver(BaseModel):
     device: str = "cpu"
     scheduler: str | None = None
     """The address of a Dask scheduler whose workers share the least squares."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _suggest_fields(cls, data: Any) -> Any:
+        if isinstance(data, dict):
+            refuse_unknown_fields(data, cls.model_fields)
+        return data
 
     @field_validator("device", mode="before")
     @classmethod

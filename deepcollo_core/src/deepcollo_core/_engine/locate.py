@@ -29,7 +29,7 @@ def _directions(dimension: int) -> Array:
     """Directions into every orthant, and enough of them for the narrow wedge at a sharp corner."""
     if dimension == 2:
         angles = 2 * np.pi * (np.arange(24) + 0.37) / 24
-        return 2 * np.column_stack([np.cos(angles), np.sin(angles)])
+        return np.column_stack([2 * np.cos(angles), 2 * np.sin(angles)])
     signs = 2.0 * (np.arange(2**dimension)[:, None] >> np.arange(dimension) & 1) - 1
     return np.vstack([signs * (1 + 3 * row) for row in np.eye(dimension)])
 

@@ -20,7 +20,7 @@ class Components:
     def __init__(self, model: Model) -> None:
         space = model.domain.dimension
         self._x, self._region, self._label = np.zeros((0, space)), np.zeros(0), np.zeros(0)
-        self._switches = _many_switches(model)
+        self._switches, self._blur = _many_switches(model), (model.upper - model.lower) / _SCAN
         plain = not model.dividers and model.domain.fills(model.lower[:space], model.upper[:space])
         if plain or space not in _RASTER:
             return
@@ -45,8 +45,10 @@ class Components:
     def _crowded(self, mesh: Mesh) -> Array:
         halvings = np.zeros(mesh.lower.shape, dtype=int)
         for axis, positions in self._switches:
-            first, last = np.searchsorted(positions, [mesh.lower[:, axis], mesh.upper[:, axis]])
-            halvings[last - first > 1, axis] = 1
+            # A flip on a cell's very edge counts: it can mask another one inside.
+            first = np.searchsorted(positions, mesh.lower[:, axis] - self._blur[axis])
+            last = np.searchsorted(positions, mesh.upper[:, axis] + self._blur[axis])
+            halvings[(last - first > 1) & (mesh.half[:, axis] > self._blur[axis]), axis] = 1
         return halvings
 
     def _wanted(self, mesh: Mesh) -> Array:
@@ -76,6 +78,6 @@ def _many_switches(model: Model) -> list[tuple[int, Array]]:
         x = np.tile(model.lower, (_SCAN, 1))
         x[:, axis] += (np.arange(_SCAN) + 0.5) / _SCAN * (model.upper - model.lower)[axis]
         flips = np.flatnonzero(np.diff(level(x) < 0))
-        if len(flips) > 2:
+        if len(flips) > 1:
             found.append((axis, (x[flips, axis] + x[flips + 1, axis]) / 2))
     return found

@@ -9,6 +9,8 @@ import numpy as np
 from deepcollo_core.engine import Array, Discretization, Field
 from deepcollo_neurons._auto.fitting import Fitter, Step, by_patch
 
+_STALLED = 0.97
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -67,7 +69,11 @@ def checked(
 
     # Either the residual is so small that even its worst amplification is harmless,
     margin, bound, error = 2.0, 2 * moved + amplified, moved + amplified
-    if rate < 0.9:
+    if rate >= _STALLED:
+        # What no neuron reduces may act through a mode that none holds, like a leak in a neck.
+        doubt = amplification * max(remaining - 1e-11, 0.0)
+        bound, error = bound + 1e3 * doubt, error + 30 * doubt
+    else:
         # or the changes shrink geometrically, and the last one bounds the sum of those to come.
         error = min(error, min(1.0, 3 * rate) * moved / (1 - rate))
         if 2 * moved / (1 - rate) < bound:
@@ -76,6 +82,8 @@ def checked(
     # A large amplification is that of one global mode, and must have stopped changing.
     allowed = 2.0 if regrown < 1e4 else 1.25
     settled = regrown <= allowed * coarse.amplification and amplification < fitter.singular
+    # While the weakest mode is unresolved, the amplification is about one over the residual.
+    bound = max(bound, 100 * fitter.tol * amplification * float((fitted - noise).max()))
     if not settled:
         bound, error = np.inf, max(bound, amplified)
     if not np.isfinite(error):

@@ -59,11 +59,18 @@ def for_waves(run: Run, mesh: Mesh, degree: int) -> Mesh:
 
 
 def for_layers(
-    run: Run, mesh: Mesh, points: Collocation, field: Field | None, marked: Array, degree: int
+    run: Run,
+    mesh: Mesh,
+    points: Collocation,
+    field: Field | None,
+    marked: Array,
+    degree: int,
+    thin: float = 4.0,
 ) -> Mesh:
     """Grade marked cells towards boundary layers that are too thin for them.
 
-    Such a layer leaves no local sign: least squares spreads its jump evenly over all cells.
+    That is, half a cell spans over `thin` decay lengths for each degree. Such a layer leaves no
+    local sign: least squares spreads its jump evenly over all cells.
     """
     rim = points.boundary
     _, first, counts = np.unique(rim.patch, return_index=True, return_counts=True)
@@ -80,7 +87,7 @@ def for_layers(
         box, axis = int(boxes[index]), int(depths[index].argmax())
         lower, upper = mesh.lower[box], mesh.upper[box]
         wall = upper[axis] if normals[index, axis] > 0 else lower[axis]
-        if depths[index, axis] > (4 if len(lower) > 1 else 0.7) * degree and x[index, axis] == wall:
+        if depths[index, axis] > thin * degree and x[index, axis] == wall:
             # Beyond 40 decay lengths the layer is below rounding.
             offsets = np.array([4.0, 12.0, 40.0]) / rates[index]
             offsets = offsets[offsets > 1e-12 * max(abs(wall), mesh.half[box, axis])]
@@ -96,8 +103,10 @@ def for_stiffness(run: Run, mesh: Mesh, degree: int, field: Field | None = None)
 
     It costs little there, and a layer that no condition pins down shows as a singular system.
     """
-    if len(run.model.lower) > 1 or (field is None and not run.model.linear):
+    if field is None and not run.model.linear:
         return mesh
+    if len(run.model.lower) > 1:
+        return _for_outflow(run, mesh, degree) if field is None else mesh
 
     def turning(mesh: Mesh) -> Array:
         """Cells in which a fast rate of growth changes sign."""
@@ -116,8 +125,26 @@ def for_stiffness(run: Run, mesh: Mesh, degree: int, field: Field | None = None)
 
     for _ in range(2):  # One cell may touch both ends.
         points = mesh.layout.collocate(mesh.pieces, np.ones((len(mesh.pieces), 1), dtype=int))
-        mesh = for_layers(run, mesh, points, field, np.ones(len(mesh.pieces), dtype=bool), degree)
+        mesh = for_layers(
+            run, mesh, points, field, np.ones(len(mesh.pieces), dtype=bool), degree, 0.7
+        )
     return mesh.split_while(turning, run.tick)
+
+
+def _for_outflow(run: Run, mesh: Mesh, degree: int) -> Mesh:
+    """In the plane, resolve the layers that a strong drift has at straight walls.
+
+    Between two such layers, or behind a bare inflow, the solution can float almost freely.
+    """
+    drifts = any(sum(term.order) == 1 for form in run.model.equations for term in form.terms)
+    for _ in range(4 if drifts and len(run.model.lower) == 2 else 0):
+        points = mesh.layout.collocate(mesh.pieces, np.full((len(mesh.pieces), 2), 3))
+        everywhere = np.ones(len(mesh.pieces), dtype=bool)
+        finer = for_layers(run, mesh, points, None, everywhere, degree, thin=1.0)
+        if finer is mesh:
+            break
+        mesh = finer
+    return mesh
 
 
 def for_balance(run: Run, mesh: Mesh, points: Collocation) -> Mesh:
@@ -143,8 +170,12 @@ def for_balance(run: Run, mesh: Mesh, points: Collocation) -> Mesh:
     return around(run, mesh, centers - 0.99 * reach, centers + 0.99 * reach, 2 * reach)
 
 
-def for_holes(run: Run, mesh: Mesh) -> Mesh:
-    """Grade the mesh towards small holes and the tips of slits, which act from afar as points."""
+def for_holes(run: Run, mesh: Mesh, focus: Array) -> Mesh:
+    """Grade the mesh towards what acts from afar as a point.
+
+    That is a small hole or the tip of a slit, or two close points of the `focus`: the mouth of a
+    neck, or a short stretch with its own condition.
+    """
     model = run.model
     marks = model.domain.landmarks()
     if model.domain.dimension < 2 or not 2 <= len(marks) <= 5000:
@@ -154,6 +185,10 @@ def for_holes(run: Run, mesh: Mesh) -> Mesh:
     towards = ((marks[others] - marks[:, None]) * normals[:, None]).sum(axis=2) > 0.3 * gaps
     opposed = (normals[others] * normals[:, None]).sum(axis=2) < -0.3
     widths = np.where(towards & opposed & (gaps > 0), gaps, np.inf).min(axis=1)
+    if 2 <= len(focus) <= 32:
+        apart = np.abs(focus[:, None] - focus).max(axis=2)
+        marks = np.vstack([marks, focus])
+        widths = np.append(widths, np.where(apart > 0, apart, np.inf).min(axis=1))
     small = np.flatnonzero(widths < size / 16)[:64]
     if not len(small):
         return mesh

@@ -51,9 +51,8 @@ class Sources:
         ]
         if not open_:
             return halvings
-        batches = np.array_split(
-            open_, 1 + len(open_) * (degree + 2) ** halvings.shape[1] // 50_000
-        )
+        points = len(open_) * (degree + 2) ** mesh.lower.shape[1]
+        batches = np.array_split(np.array(open_), 1 + points // 50_000)
         parts = [self._tails(mesh, batch, degree, scales) for batch in batches if len(batch)]
         degrees = parts[0][1]
         energy, amplitude = (np.concatenate([part[i] for part in parts]) for i in (0, 2))

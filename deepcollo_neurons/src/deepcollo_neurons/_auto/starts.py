@@ -23,7 +23,10 @@ def _candidates(fitter: Fitter, space: Space, previous: Field | None) -> Iterato
     run, model, inner = fitter.run, fitter.run.model, space.points.interior
     regions = np.array([patch.region for patch in space.patches])[inner.patch]
     if previous is not None:
-        yield _values(run, previous, inner.x, regions)
+        # Beyond the previous field, its values at the edge are carried on.
+        lower = np.min([patch.lower for patch in previous.patches], axis=0)
+        upper = np.max([patch.upper for patch in previous.patches], axis=0)
+        yield _values(run, previous, inner.x.clip(lower, upper), regions)
     earliest = inner.x.copy()
     if model.time is not None:
         earliest[:, -1] = min(patch.lower[-1] for patch in space.patches)

@@ -8,6 +8,7 @@ from deepcollo_core.engine import Verdict
 from deepcollo_neurons._auto import foresight
 from deepcollo_neurons._auto.adaptation import Adaptation
 from deepcollo_neurons._auto.attempts import Attempt
+from deepcollo_neurons._auto.windows import anchor, widen
 from deepcollo_neurons._auto.workshop import Workshop
 
 
@@ -25,6 +26,11 @@ def solve_steady(shop: Workshop) -> Verdict:
     explore = len(mesh.boxes) == 1 and degree <= max(degrees.working, degrees.first)
     if not explore:
         mesh, degree = foresight.for_waves(run, mesh, degrees.working), degrees.working
+
+    near = None
+    if (start := anchor(run.model)) is not None and (widened := widen(shop, start)):
+        mesh, near = foresight.for_features(run, widened[0], degrees.working), widened[1]
+        degree, explore = degrees.working, False
 
     checked, doubt = False, 0.0
 
@@ -53,4 +59,4 @@ def solve_steady(shop: Workshop) -> Verdict:
             kept=kept,
         )
 
-    return Adaptation(shop, shop.tol, report).solve(mesh, degree, explore)
+    return Adaptation(shop, shop.tol, report).solve(mesh, degree, explore, near)

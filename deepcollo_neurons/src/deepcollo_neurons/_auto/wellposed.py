@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepcollo_core.engine import Array, Field, Layout, Run, Verdict
+from deepcollo_core.engine import Array, Field, Layout, Points, Run, Verdict
 from deepcollo_neurons._auto.fitting import Step
 from deepcollo_neurons._auto.space import Space
 from deepcollo_neurons._auto.starts import prescribed
@@ -14,6 +14,13 @@ from deepcollo_neurons._auto.symbols import frozen
 
 
 def newton_verdict(reached: float) -> Verdict:
+    if reached > 0.97:
+        return Verdict(
+            "stalled",
+            "Continuation from the guess came close to a solution, but the linearisation turns "
+            "singular there: it is a multiple root, or just beyond a fold.",
+            "Try slightly different coefficients, or another guess.",
+        )
     if reached > 0:
         return Verdict(
             "no solution",
@@ -72,6 +79,8 @@ def count_conditions(run: Run, space: Space, field: Field) -> Tally:
         needed_in_all = len(model.across_face(0)) * ends
         return Tally(None, constrained or given.sum() > needed_in_all)
     order = max(sum(term.order) for form in model.equations for term in form.terms)
+    if order == 1 and len(model.unknowns) == 1:
+        return Tally(_bare_inflow(run, rim, field, regions, given > 0), constrained)
     if (given == order // 2).all() and len(model.unknowns) == 1:
         return Tally(None, constrained)
     needed = np.zeros(len(rim.x), dtype=int)
@@ -85,6 +94,24 @@ def count_conditions(run: Run, space: Space, field: Field) -> Tally:
     where = _place(run, rim.x[bare[len(bare) // 2]])
     reason = f"The boundary has too few conditions, for example at {where}."
     return Tally(Verdict("not unique", reason), False)
+
+
+def _bare_inflow(
+    run: Run, rim: Points, field: Field, regions: Array, given: Array
+) -> Verdict | None:
+    """Each characteristic of a first-order equation needs a condition at one of its ends."""
+    orders, slopes = next(frozen(run, rim.x, regions, field))
+    velocity = np.nan_to_num(slopes) @ orders / (run.model.upper - run.model.lower)
+    if run.model.time is not None:
+        velocity *= np.sign(velocity[:, -1:])
+    outward = (velocity * rim.normal).sum(axis=1) / (np.abs(velocity).max() + 1e-300)
+    threshold = 1e-8 if run.model.linear else 1e-2
+    inflow, outflow = (np.flatnonzero((sign * outward > threshold) & ~given) for sign in (-1, 1))
+    reversible = run.model.time is None and not len(outflow) and (outward > threshold).any()
+    if not len(inflow) or reversible:
+        return None
+    where = _place(run, rim.x[inflow[len(inflow) // 2]])
+    return Verdict("not unique", f"The flow enters without a condition, for example at {where}.")
 
 
 def clash_at_start(run: Run, layout: Layout) -> Verdict | None:
