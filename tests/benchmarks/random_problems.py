@@ -295,3 +295,24 @@ def burgers(s):
     s.let["w"] = f"A*({speed} - tanh((X0 - ({speed})*t/T)/(2*{nu})))"
     equation = f"T*diff(u, t) + L*u/A*diff(u, x) = {nu}*L**2*diff(u, x, 2)"
     s.fields |= {"equations": [equation], "boundary": ["u = w"]}
+
+
+@kind(1)
+def table(s):
+    """The flux is constant, so the solution is the integral of 1/k: a logarithm between rows."""
+    s.domain("cube")
+    rows = np.r_[-1, np.sort(s.rng.uniform(-1, 1, s.rng.integers(2, 7))), 1]
+    values = 10 ** s.rng.uniform(-1, 1, len(rows))
+    slopes = np.diff(values) / np.diff(rows)
+    starts = np.r_[0, np.cumsum(np.log(values[1:] / values[:-1]) / slopes)]
+    pieces = [
+        f"{start} + log(1 + ({slope / value})*(X0 - ({row})))/({slope})"
+        for start, slope, value, row in zip(starts, slopes, values, rows, strict=False)
+    ]
+    integral = pieces[-1]
+    for piece, row in zip(pieces[-2::-1], rows[-2:0:-1], strict=True):
+        integral = f"where(X0 < {row}, {piece}, {integral})"
+    columns = {"x": (s.origin[0] + s.let["L"] * rows).tolist(), "k": values.tolist()}
+    s.let |= {"k": {"columns": columns, "interpolation": "linear"}, "w": f"A*({integral})"}
+    s.limit(1e-9)
+    s.fields |= {"equations": ["diff(k*diff(u, x), x) = 0"], "boundary": ["u = w"]}

@@ -149,7 +149,10 @@ def test_a_small_flux_through_a_thin_neck():
     problem = dc.Problem(
         domain=Union(parts=[Box(lower=lower, upper=upper) for lower, upper in rooms]),
         equations="-laplace(u) = 5e-4",
-        boundary=[{"equation": "u = 1", "where": "x == 0"}, {"equation": "dn(u) = 0", "where": "x > 0"}],
+        boundary=[
+            {"equation": "u = 1", "where": "x == 0"},
+            {"equation": "dn(u) = 0", "where": "x > 0"},
+        ],
     )
     # The far room's heat times the neck's resistance; its two mouths add 0.003.
     assert dc.solve(problem, 1e-2)([2.5, 0.5]) == pytest.approx(1.053, abs=1e-2)

@@ -8,7 +8,7 @@ import pytest
 import deepcollo_core as dc
 
 # One quick problem of most kinds.
-SEEDS = [0, 2, 4, 5, 6, 7, 9, 10, 11, 12, 14, 15, 16, 17]
+SEEDS = [0, 2, 4, 5, 6, 7, 9, 10, 11, 12, 14, 15, 16, 17, 19]
 
 
 @pytest.fixture
