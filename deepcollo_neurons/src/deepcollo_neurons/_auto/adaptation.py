@@ -38,7 +38,6 @@ class Adaptation:
         self._tol, self._report, self._may_shorten = tol, report, may_shorten
         self._sources, self._diagnosis = Sources(shop.run), Diagnosis(shop)
         self._floored = self._unsettled = 0
-        self._stagnant = False
         self._trial: tuple[int, float] | None = None
         self.target = 0.15 * tol
         """The residual of a cell at which the tolerance is expected to be met."""
@@ -136,7 +135,7 @@ class Adaptation:
             return Verdict("stalled", "The cells there cannot be made any smaller.")
         if not coarse.worst:
             return fine
-        shop.enrich_below, self._stagnant = math.inf, fine.residual > 0.9 * coarse.residual
+        shop.enrich_below = math.inf
         shortfall = float(np.clip(0.3 * self._tol / found.bound, 0.03, 0.3))
         self.target = min(self.target, coarse.worst * shortfall)
         most = self._degrees.most if len(fine.mesh.boxes) == 1 else self._degrees.working + 2
@@ -200,8 +199,8 @@ class Adaptation:
             and self._run.model.time is None
         ):
             finer = foresight.for_balance(self._run, mesh, current.space.points)
-        if finer is mesh and (misses.max() > 1e-3 or self._stagnant):
-            finer = foresight.for_holes(self._run, mesh, shop.spaces.focus)
+        if finer is mesh and misses.max() > 1e-3:
+            finer = foresight.for_holes(self._run, mesh)
         if finer is mesh:
             if self._enrich(current):
                 return mesh, max(degree, current.degree)

@@ -170,12 +170,8 @@ def for_balance(run: Run, mesh: Mesh, points: Collocation) -> Mesh:
     return around(run, mesh, centers - 0.99 * reach, centers + 0.99 * reach, 2 * reach)
 
 
-def for_holes(run: Run, mesh: Mesh, focus: Array) -> Mesh:
-    """Grade the mesh towards what acts from afar as a point.
-
-    That is a small hole or the tip of a slit, or two close points of the `focus`: the mouth of a
-    neck, or a short stretch with its own condition.
-    """
+def for_holes(run: Run, mesh: Mesh) -> Mesh:
+    """Grade the mesh towards small holes and the tips of slits, which act from afar as points."""
     model = run.model
     marks = model.domain.landmarks()
     if model.domain.dimension < 2 or not 2 <= len(marks) <= 5000:
@@ -185,10 +181,6 @@ def for_holes(run: Run, mesh: Mesh, focus: Array) -> Mesh:
     towards = ((marks[others] - marks[:, None]) * normals[:, None]).sum(axis=2) > 0.3 * gaps
     opposed = (normals[others] * normals[:, None]).sum(axis=2) < -0.3
     widths = np.where(towards & opposed & (gaps > 0), gaps, np.inf).min(axis=1)
-    if 2 <= len(focus) <= 32:
-        apart = np.abs(focus[:, None] - focus).max(axis=2)
-        marks = np.vstack([marks, focus])
-        widths = np.append(widths, np.where(apart > 0, apart, np.inf).min(axis=1))
     small = np.flatnonzero(widths < size / 16)[:64]
     if not len(small):
         return mesh
