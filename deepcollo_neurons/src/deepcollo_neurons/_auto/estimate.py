@@ -82,8 +82,12 @@ def checked(
     # A large amplification is that of one global mode, and must have stopped changing.
     allowed = 2.0 if regrown < 1e4 else 1.25
     settled = regrown <= allowed * coarse.amplification and amplification < fitter.singular
-    # While the weakest mode is unresolved, the amplification is about one over the residual.
-    bound = max(bound, 100 * fitter.tol * amplification * float((fitted - noise).max()))
+    model = fitter.run.model
+    orders = {sum(term.order) for form in model.equations for term in form.terms}
+    if not model.linear or len(orders) > 1:
+        # Such an operator can nearly annihilate a mode. While the cells cannot hold that mode,
+        # the amplification is only about one over the residual.
+        bound = max(bound, 100 * fitter.tol * amplification * float((fitted - noise).max()))
     if not settled:
         bound, error = np.inf, max(bound, amplified)
     if not np.isfinite(error):
