@@ -10,7 +10,6 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -47,16 +46,38 @@ def _spare() -> int:
 @contextmanager
 def small_operations() -> Iterator[None]:
     """Hold back all threads but one, and restore them afterwards."""
-    with _torch_threads(1, _spare() or torch.get_num_threads()), _other_blas().limit(limits=1):
+    with _torch_threads(1, _spare() or torch.get_num_threads()), _OTHER_BLAS.held():
         yield
 
 
-@cache
-def _other_blas() -> Any:
-    """NumPy's and SciPy's BLAS, whose threads spin as torch's do."""
-    import scipy.linalg  # noqa: F401
+class _OtherBlas:
+    """NumPy's and SciPy's BLAS. Their setting is the process's, so the last solve restores it."""
 
-    return ThreadpoolController().select(user_api="blas")
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._libraries: Any = None
+        self._limit: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if self._libraries is None:
+                import scipy.linalg  # noqa: F401
+
+                self._libraries = ThreadpoolController().select(user_api="blas")
+            if not self._holders:
+                self._limit = self._libraries.limit(limits=1)
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limit.restore_original_limits()
+
+
+_OTHER_BLAS = _OtherBlas()
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from deepcollo_core.engine import Field, Verdict
-from deepcollo_neurons._auto import attempts, foresight, marking
+from deepcollo_neurons._auto import attempts, grading, layers, marking
 from deepcollo_neurons._auto.attempts import Attempt
 from deepcollo_neurons._auto.diagnosis import Diagnosis
 from deepcollo_neurons._auto.mesh import Mesh
@@ -52,7 +52,7 @@ class Adaptation:
                 field, degree = current.step.field, self._degrees.working
                 mesh = current.mesh
                 if not self._run.model.linear:
-                    mesh = foresight.for_stiffness(self._run, mesh, degree, field)
+                    mesh = layers.for_stiffness(self._run, mesh, degree, field)
                 if mesh is current.mesh:
                     return Verdict("met")
                 explore, current = False, self._afresh(mesh, degree, field)
@@ -190,17 +190,15 @@ class Adaptation:
         marked = misses > max(0.5 * self.target, 0.02 * misses.max())
         finer = self._sources.resolve(mesh, degree, shop.fitter.scales, 0.5 * self.target)
         if finer is mesh:
-            finer = foresight.for_layers(
-                self._run, mesh, current.space.points, field, marked, degree
-            )
+            finer = layers.for_layers(self._run, mesh, current.space.points, field, marked, degree)
         if (
             finer is mesh
             and np.median(misses) > 0.02 * misses.max()
             and self._run.model.time is None
         ):
-            finer = foresight.for_balance(self._run, mesh, current.space.points)
+            finer = grading.for_balance(self._run, mesh, current.space.points)
         if finer is mesh and misses.max() > 1e-3:
-            finer = foresight.for_holes(self._run, mesh)
+            finer = grading.for_holes(self._run, mesh)
         if finer is mesh:
             if self._enrich(current):
                 return mesh, max(degree, current.degree)

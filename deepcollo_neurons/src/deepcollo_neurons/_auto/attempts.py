@@ -10,13 +10,13 @@ import numpy as np
 from deepcollo_core.engine import Array, Field
 from deepcollo_neurons._auto import estimate
 from deepcollo_neurons._auto.estimate import Estimate
-from deepcollo_neurons._auto.fitting import Step, padded, peaks
 from deepcollo_neurons._auto.mesh import Mesh
 from deepcollo_neurons._auto.newton import NewtonFailed, solve_nonlinear
 from deepcollo_neurons._auto.pruning import pruned
 from deepcollo_neurons._auto.ranges import through_ranges
-from deepcollo_neurons._auto.space import Space
+from deepcollo_neurons._auto.space import Space, padded
 from deepcollo_neurons._auto.starts import starts
+from deepcollo_neurons._auto.step import Step, peaks
 from deepcollo_neurons._auto.workshop import Workshop
 
 

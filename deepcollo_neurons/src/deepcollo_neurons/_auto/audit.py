@@ -12,7 +12,7 @@ import numpy as np
 
 from deepcollo_core.engine import Array, Field, Layout, Run, Stop
 from deepcollo_neurons._auto.cells import solve_on_cells
-from deepcollo_neurons._auto.fitting import everywhere
+from deepcollo_neurons._auto.step import everywhere
 
 
 @dataclass(frozen=True, eq=False)

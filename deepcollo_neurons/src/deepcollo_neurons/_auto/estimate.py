@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from deepcollo_core.engine import Array, Discretization, Field
-from deepcollo_neurons._auto.fitting import Fitter, Step, by_patch
+from deepcollo_neurons._auto.fitting import Fitter
+from deepcollo_neurons._auto.step import Step, by_patch
 
 _STALLED = 0.97
 

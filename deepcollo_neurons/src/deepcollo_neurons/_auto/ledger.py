@@ -13,7 +13,7 @@ import torch
 
 from deepcollo_core.engine import Array, Field
 from deepcollo_neurons._auto.attempts import Attempt
-from deepcollo_neurons._auto.fitting import peaks
+from deepcollo_neurons._auto.step import peaks
 from deepcollo_neurons._auto.workshop import Workshop
 
 

@@ -11,10 +11,11 @@ from deepcollo_core import InputError, Neurons, Request
 from deepcollo_core.engine import Array, Field, Layout, Patch, Points, Run, Verdict
 from deepcollo_neurons._auto import wellposed
 from deepcollo_neurons._auto.audit import measured_error
-from deepcollo_neurons._auto.fitting import Fitter, Step, padded, peaks
+from deepcollo_neurons._auto.fitting import Fitter
 from deepcollo_neurons._auto.newton import NewtonFailed, solve_nonlinear
-from deepcollo_neurons._auto.space import Space
+from deepcollo_neurons._auto.space import Space, padded
 from deepcollo_neurons._auto.starts import starts
+from deepcollo_neurons._auto.step import Step, peaks
 from deepcollo_neurons._samplers import ResidualSampler
 from deepcollo_neurons._singular import Singular
 from deepcollo_neurons._tanh import Tanh

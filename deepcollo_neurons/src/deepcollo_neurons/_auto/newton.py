@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from deepcollo_core.engine import Discretization, Field, NotFinite
-from deepcollo_neurons._auto.fitting import Fitter, Step, peaks
+from deepcollo_neurons._auto.fitting import Fitter
+from deepcollo_neurons._auto.step import Step, peaks
 
 
 class NewtonFailed(Exception):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from deepcollo_core.engine import Array
-from deepcollo_neurons._auto import foresight
+from deepcollo_neurons._auto import foresight, grading
 from deepcollo_neurons._auto.attempts import Attempt
 from deepcollo_neurons._auto.growth import Growth
 from deepcollo_neurons._auto.mesh import Mesh
@@ -32,11 +32,11 @@ class Pacing:
         lower, upper = self._model.lower.copy(), self._model.upper.copy()
         lower[-1], upper[-1] = now, self._slab_end(now)
         self.length = upper[-1] - now
-        mesh = foresight.around(
+        mesh = grading.around(
             shop.run, shop.whole(lower, upper), lower[None], upper[None], self._widest[None]
         )
         if self._outline is not None:
-            mesh = foresight.around(shop.run, mesh, *self._outline)
+            mesh = grading.around(shop.run, mesh, *self._outline)
         return foresight.for_features(shop.run, mesh, shop.degrees.working)
 
     def shorten(self, mesh: Mesh) -> None:

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
 
 from deepcollo_core import Family, Neurons, Request
-from deepcollo_core.engine import Array, Collocation, Layout, Patch, Piece, Run
+from deepcollo_core.engine import Array, Collocation, Field, Layout, Patch, Piece, Run
 from deepcollo_neurons._auto.focus import all_corners, close_in, find_focus
 from deepcollo_neurons._auto.mesh import Mesh
 from deepcollo_neurons._auto.thinning import seam_orders
@@ -113,3 +114,18 @@ class CellSpaces:
         orders = np.repeat((degree + spare + extra.astype(int))[:, None], dimension, axis=1)
         self._run.reserve(1000.0 * len(patches) * min(int(orders.max()) ** dimension, 8 * held))
         return orders
+
+
+def padded(field: Field, space: Space) -> Field:
+    """The same field in a space whose patches' blocks extend its own."""
+    source = []
+    for old, new, offset in zip(field.patches, space.patches, field.offsets, strict=False):
+        held = [block.width for block in old.blocks] + [0] * (len(new.blocks) - len(old.blocks))
+        for count, block, first in zip(held, new.blocks, np.cumsum([offset, *held]), strict=False):
+            source += [first + np.arange(count), np.full(block.width - count, -1)]
+    with_zero = torch.cat(
+        [field.coefficients, field.coefficients.new_zeros(1, field.coefficients.shape[1])]
+    )
+    return Field(
+        space.patches, with_zero[torch.as_tensor(np.concatenate(source), device=with_zero.device)]
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from deepcollo_core.engine import Verdict
-from deepcollo_neurons._auto import foresight
+from deepcollo_neurons._auto import foresight, layers
 from deepcollo_neurons._auto.adaptation import Adaptation
 from deepcollo_neurons._auto.attempts import Attempt
 from deepcollo_neurons._auto.windows import anchor, widen
@@ -17,7 +17,7 @@ def solve_steady(shop: Workshop) -> Verdict:
     mesh = foresight.for_features(
         run, shop.whole(run.model.lower, run.model.upper), degrees.working
     )
-    mesh = foresight.for_stiffness(run, mesh, degrees.working)
+    mesh = layers.for_stiffness(run, mesh, degrees.working)
     phase = foresight.phases(run, mesh).max()
     if phase > 0.3 and len(shop.spaces.focus):
         # A resonance shows only once its mode is resolved, and the mode is singular there.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcollo_core.engine import Array, Field, Layout, Points, Run, Verdict
-from deepcollo_neurons._auto.fitting import Step
 from deepcollo_neurons._auto.space import Space
 from deepcollo_neurons._auto.starts import prescribed
+from deepcollo_neurons._auto.step import Step
 from deepcollo_neurons._auto.symbols import frozen
 
 
