@@ -83,7 +83,7 @@ def summarise(records):
             seconds = np.median([r["seconds"] for r in group if "seconds" in r] or [np.nan])
             lines.append(
                 f"| {kind} | {len(group)} | {sum(r['false_claim'] for r in group)} "
-                f"| {len(met) / len(group):.0%} | {ratio:.3g} | {seconds:.2f} |"
+                f"| {len(met) / len(group):.1%} | {ratio:.3g} | {seconds:.2f} |"
             )
     return "\n".join(lines)
 

@@ -108,7 +108,7 @@ def evaluation(quick):
         apart(evaluate, solution, n) for n in (count, 10 * count)
     )
     what = f"Evaluation at {10 * count:,} points over {count:,}"
-    yield ratio(f"{what}: time", many, few, 11)
+    yield ratio(f"{what}: time", many, few, 10)
     yield ratio(f"{what}: memory beyond the result", many_bytes / 1e6, few_bytes / 1e6, 1.5, "MB")
 
 
