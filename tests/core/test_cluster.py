@@ -1,9 +1,11 @@
 """Solves and sweeps on a real cluster: two worker processes on loopback."""
 
+import gc
 import importlib
 import os
 import socket
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -163,7 +165,12 @@ def test_a_killed_workers_share_is_made_again_and_freed_afterwards(client, plugi
     # The dead worker held a part of the first factorisation too.
     assert calm.amplification(3, torch.ones(10, dtype=torch.float64)) == pytest.approx(size)
     del calm, shaken
-    client.nthreads()  # a round trip, after which the releases have been handled
+    # The client's own thread releases futures, some time after their last reference is collected.
+    for _ in range(100):
+        gc.collect()
+        if not client.futures:
+            break
+        time.sleep(0.1)
     assert not client.futures
 
 
