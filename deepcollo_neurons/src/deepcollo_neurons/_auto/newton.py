@@ -79,7 +79,7 @@ def _iterate(
         if share == 1 and remaining <= 1.1 * predicted + noise:
             # What the linearisation leaves out is of the order of the step squared.
             settled = size**2 <= 1e-3 * (step.system.misses + step.noise).max()
-            if settled or predicted > 0.99 * before or (offset is not None and size < 1e-2):
+            if settled or predicted > 0.99 * before:
                 return step, True
         if offset is not None and share == 1 and size < 1e-2:
             return step, True
